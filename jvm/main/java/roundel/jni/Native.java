@@ -1,0 +1,85 @@
+package roundel.jni;
+
+/**
+ * The entry points of the Rust library. The documents and bytes that cross here are described in
+ * docs/formats.md.
+ *
+ * <p>A {@code long} is a handle to a Rust object: it must be passed to {@link #free} exactly once,
+ * and used by one thread at a time. Errors and panics arrive as exceptions.
+ */
+final class Native {
+  static {
+    NativeLoader.load();
+  }
+
+  private Native() {}
+
+  static native void free(long handle);
+
+  /** The number of handles not yet freed. */
+  static native long liveHandles();
+
+  /** The vector instructions chosen for this CPU: "avx512", "avx2" or "portable". */
+  static native String instructionSet();
+
+  static native void checkNetwork(String network);
+
+  /** Refuses a spec that no data could mend. Says of each output whether it is one number. */
+  static native boolean[] checkSpec(String spec);
+
+  static native long profilerNew(String spec, int shards);
+
+  /** Returns false once the data is known to be unusable; {@link #plan} then says why. */
+  static native boolean profilerObserve(long profiler, byte[] block);
+
+  static native byte[] profilerFinish(long profiler);
+
+  static native long mergerNew();
+
+  /** Takes each partition's profile once, in any order. */
+  static native void mergerAdd(long merger, int partition, byte[] profile);
+
+  static native byte[] mergerFinish(long merger);
+
+  /** Settles everything that the spec left to the data. */
+  static native byte[] plan(String spec, byte[] profile);
+
+  static native String planSummary(byte[] plan);
+
+  /** Listens on a free port of the host. The secret is 32 random bytes. */
+  static native long coordinatorNew(String bindHost, int workers, byte[] secret);
+
+  static native int coordinatorPort(long coordinator);
+
+  /** The next event, or null if none comes in time. */
+  static native String coordinatorPoll(long coordinator, int millis);
+
+  static native long abortNew();
+
+  /** Ends, with a CancelledException, whatever the rank that joined with this handle is doing. */
+  static native void abortTrigger(long abort);
+
+  /** Returns when the whole gang has met. Keeps no reference to the abort handle itself. */
+  static native long rankJoin(byte[] plan, String options, byte[] secret, long abort);
+
+  /** Takes each block of the rank's shards once, in any order. */
+  static native void rankAdd(long rank, byte[] block);
+
+  /** Trains to the end. Rank 0 returns the model, the others null. */
+  static native byte[] rankTrain(long rank);
+
+  /** Verifies and decodes a model. */
+  static native long modelOpen(byte[] model);
+
+  static native String modelSummary(long model);
+
+  /** The scorer shares the model's weights, and may outlive the model's handle. */
+  static native long scorerNew(long model, String handleInvalid, int threads);
+
+  /**
+   * Scores a block. Row r's outputs go side by side to {@code outputs[r * width ...]}, where width
+   * is the sum of the outputs' widths; {@code kept[r]} is false if the row was skipped. The arrays
+   * may be longer than the block needs.
+   */
+  static native void scorerScore(long scorer, byte[] block, double[] outputs, boolean[] kept);
+}

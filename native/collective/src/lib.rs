@@ -1,0 +1,1 @@
+//! Authenticated TCP transport and the collectives of a gang.

@@ -1,0 +1,1 @@
+//! Arrow batches to tensors: profiling, encoding and shuffling.

@@ -1,0 +1,1 @@
+//! Static graphs, their gradients, optimizers and the CPU back end.

@@ -1,0 +1,1 @@
+//! Planning a fit, the training loop, models and scoring.
