@@ -1,1 +1,24 @@
 //! Authenticated TCP transport and the collectives of a gang.
+//!
+//! A *gang* is `size` participants, each known by its *rank* in `0..size`. The ranks meet through
+//! a [`Coordinator`] and form a *ring*, in which each sends to the *next* rank and receives from
+//! the *previous* one. A *collective* is a *call* that every rank makes, in the same order and on
+//! a buffer of the same length. The buffer is cut into one *chunk* per rank, which that rank
+//! *owns*. In one *hop*, every rank sends to the next while it receives from the previous.
+
+mod abort;
+mod call;
+mod element;
+mod error;
+mod gang;
+mod rendezvous;
+mod ring;
+mod secret;
+mod transport;
+
+pub use abort::Abort;
+pub use element::Element;
+pub use error::{Error, Peer, Result};
+pub use gang::Gang;
+pub use rendezvous::{Coordinator, Event, JoinOptions, MAX_REPORT_BYTES};
+pub use secret::Secret;

@@ -1,0 +1,96 @@
+//! The driver's handle on a meeting.
+
+use std::os::unix::net::UnixStream;
+use std::sync::mpsc::{self, Receiver};
+use std::sync::{Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use super::meeting::Meeting;
+use super::{MEETING, check_size};
+use crate::transport::{Deadline, Listener};
+use crate::{Abort, Error, Result, Secret};
+
+const RESOLVE_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// Something that happened at the coordinator.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// A rank proved the secret and took its place.
+    Joined {
+        /// The rank that came.
+        rank: usize,
+    },
+    /// All ranks have come and are connected to each other.
+    Started,
+    /// A rank called [`Gang::report`](crate::Gang::report).
+    Report {
+        /// The sender.
+        rank: usize,
+        /// The bytes that it passed.
+        payload: Vec<u8>,
+    },
+    /// A rank's connection ended, for whatever reason. All its reports come before this.
+    Left {
+        /// The rank that left.
+        rank: usize,
+    },
+    /// A connection was turned away, which does not disturb the gang. Only the first 1,000
+    /// refusals become events, so that strangers cannot fill the memory.
+    Refused {
+        /// Where it came from and what was wrong with it.
+        reason: String,
+    },
+}
+
+/// The place where the ranks of one gang meet, served by one thread.
+///
+/// Dropping it closes every socket and joins the thread. Ranks that are still joining then fail
+/// at once, and the others at their next report.
+#[derive(Debug)]
+pub struct Coordinator {
+    port: u16,
+    events: Mutex<Receiver<Event>>,
+    /// Closing the socket wakes the thread and tells it to end.
+    server: Option<(UnixStream, JoinHandle<()>)>,
+}
+
+impl Coordinator {
+    /// Listens for `size` ranks on a free port of `host`, and on no other address.
+    pub fn bind(host: &str, size: usize, secret: Secret) -> Result<Coordinator> {
+        check_size(size)?;
+        let deadline = Deadline::after(RESOLVE_TIMEOUT);
+        let listener =
+            Listener::bind(host, secret, MEETING.into(), size, deadline, &Abort::default())?;
+        let port = listener.port();
+        let (sender, events) = mpsc::channel();
+        let meeting = Meeting::new(listener, size, sender);
+        let spawn = || {
+            let (stop, stopped) = UnixStream::pair()?;
+            let builder = thread::Builder::new().name("roundel-meeting".into());
+            Ok((stop, builder.spawn(move || meeting.serve_until(&stopped))?))
+        };
+        let server = spawn().map_err(|cause| Error::system("start the coordinator", cause))?;
+        Ok(Coordinator { port, events: Mutex::new(events), server: Some(server) })
+    }
+
+    /// The port for [`JoinOptions::coordinator_port`](crate::JoinOptions::coordinator_port).
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// The oldest event not yet taken, or `None` if there is none within `timeout`.
+    pub fn next_event(&self, timeout: Duration) -> Option<Event> {
+        self.events.lock().unwrap_or_else(PoisonError::into_inner).recv_timeout(timeout).ok()
+    }
+}
+
+impl Drop for Coordinator {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.server.take() {
+            drop(stop);
+            // A panic there has closed the sockets too, and must not become a second one here.
+            let _ = thread.join();
+        }
+    }
+}

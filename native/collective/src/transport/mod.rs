@@ -1,0 +1,32 @@
+//! Authenticated TCP connections. All sockets are non-blocking, and `wait` alone sleeps on them.
+
+mod channel;
+mod dialer;
+mod handshake;
+mod links;
+mod listener;
+mod resolve;
+mod wait;
+
+use std::io;
+
+pub(crate) use channel::Channel;
+pub(crate) use dialer::Dialer;
+pub(crate) use links::{Link, Links, Sink};
+pub(crate) use listener::{Arrival, Listener};
+pub(crate) use wait::{Deadline, readable, wait};
+
+/// The error for bytes that no member of the gang would send.
+pub(crate) fn violation(message: impl Into<String>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, message.into())
+}
+
+/// The bytes that a non-empty read or write moved: 0 if it would block, an error at end of stream.
+fn moved(result: io::Result<usize>) -> io::Result<usize> {
+    use io::ErrorKind::{Interrupted, UnexpectedEof, WouldBlock};
+    match result {
+        Ok(0) => Err(io::Error::new(UnexpectedEof, "the connection was closed")),
+        Err(error) if matches!(error.kind(), WouldBlock | Interrupted) => Ok(0),
+        other => other,
+    }
+}
