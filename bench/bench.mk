@@ -1,0 +1,68 @@
+# Benchmarks against Roundel's peers. The including Makefile provides PYTHON and `install`.
+#
+#   make bench PEERS=<folder> [BENCH_ARGS='--rounds 5 rossmann-ddp']
+#   make bench-quality PEERS=<folder> [BENCH_ARGS='digits flights']
+#
+# The peers' venvs and tables are made under BENCH_DIR when absent. Set TORCH_PYTHON,
+# HOROVOD_PYTHON or TABLES to use existing ones, which are then left as they are.
+
+BENCH_DIR ?= build/bench
+BENCH_ARGS ?=
+# Makes the peers' venvs. Horovod's needs Python 3.11 at most.
+PEER_PYTHON ?= python3
+
+ifndef TORCH_PYTHON
+TORCH_PYTHON := $(BENCH_DIR)/torch/bin/python
+BENCH_TORCH := $(BENCH_DIR)/torch/.ready
+endif
+ifndef HOROVOD_PYTHON
+HOROVOD_PYTHON := $(BENCH_DIR)/hvd/bin/python
+BENCH_HOROVOD := $(BENCH_DIR)/hvd/.ready
+endif
+ifndef TABLES
+TABLES := $(BENCH_DIR)/tables
+BENCH_TABLES := $(TABLES)/.ready
+endif
+
+# Checked before any prerequisite is made, since those take minutes.
+BENCH_NEEDS_PEERS := bench $(if $(BENCH_TABLES),$(if $(wildcard $(BENCH_TABLES)),,bench-quality))
+ifneq ($(filter $(BENCH_NEEDS_PEERS),$(MAKECMDGOALS)),)
+ifeq ($(wildcard $(PEERS)/prepare.py),)
+$(error $(if $(PEERS),$(PEERS) holds no prepare.py,PEERS is not set). Name the folder of the \
+peers' scripts: make $(MAKECMDGOALS) PEERS=<folder>)
+endif
+endif
+
+.PHONY: bench bench-quality
+
+bench: install $(BENCH_TORCH) $(BENCH_HOROVOD) $(BENCH_TABLES)
+	$(PYTHON) bench/speed.py --bench-dir $(BENCH_DIR) --tables $(TABLES) --peers $(PEERS) \
+	    --torch-python $(TORCH_PYTHON) --horovod-python $(HOROVOD_PYTHON) $(BENCH_ARGS)
+
+bench-quality: install $(BENCH_TORCH) $(BENCH_TABLES) $(BENCH_DIR)/data/.ready
+	$(PYTHON) bench/quality.py --bench-dir $(BENCH_DIR) --tables $(TABLES) \
+	    --torch-python $(TORCH_PYTHON) $(BENCH_ARGS)
+
+$(BENCH_DIR)/torch/.ready: bench/requirements/torch.txt
+	$(PEER_PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q -r $<
+	touch $@
+
+# Horovod compiles against the installed TensorFlow, with the venv's CMake.
+$(BENCH_DIR)/hvd/.ready: bench/requirements/horovod.txt
+	$(PEER_PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q -r $<
+	PATH="$(abspath $(@D))/bin:$$PATH" HOROVOD_WITH_TENSORFLOW=1 HOROVOD_WITH_GLOO=1 \
+	    HOROVOD_WITHOUT_MPI=1 HOROVOD_WITHOUT_PYTORCH=1 HOROVOD_WITHOUT_MXNET=1 \
+	    $(@D)/bin/pip install -q --no-build-isolation horovod==0.28.1
+	$(@D)/bin/python -c 'import horovod.spark.keras'
+	touch $@
+
+$(BENCH_DIR)/tables/.ready: | $(BENCH_TORCH)
+	SPARK_LOCAL_IP=127.0.0.1 PATH="$(abspath $(dir $(TORCH_PYTHON))):$$PATH" \
+	    $(TORCH_PYTHON) $(PEERS)/prepare.py $(@D)
+	touch $@
+
+$(BENCH_DIR)/data/.ready: bench/requirements/data.txt | $(BENCH_TORCH)
+	$(TORCH_PYTHON) -m pip install -q --upgrade --no-deps --target $(@D) -r $<
+	touch $@

@@ -1,0 +1,147 @@
+"""What the benchmark runners share: their options, fresh processes, and the report's parts."""
+
+import argparse
+import contextlib
+import json
+import os
+import platform
+import shlex
+import signal
+import subprocess
+import sys
+from collections.abc import Collection, Iterable, Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+Figures = dict[str, Any]
+
+BENCH = Path(__file__).absolute().parent
+SEEDS = [0, 1, 2]
+TIMEOUT_SECONDS = 3600
+LOG_LINES_SHOWN = 30
+VERSIONS = """
+import importlib.metadata, sys
+print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in sys.argv[1:]))
+"""
+
+
+def tabular_folder(bench_dir: Path, table: str) -> Path:
+    return bench_dir / "tabular" / table
+
+
+def absolute(path: str) -> Path:
+    # Links stay as they are: following a venv's python leads out of the venv.
+    return Path(path).absolute()
+
+
+def make_parser(description: str | None, names: Collection[str]) -> argparse.ArgumentParser:
+    """The options of both runners. `selected` is empty when all of `names` are wanted."""
+
+    def known(name: str) -> str:
+        if name not in names:
+            raise argparse.ArgumentTypeError(f"{name} is not one of {', '.join(names)}")
+        return name
+
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("selected", nargs="*", type=known, help=f"any of {', '.join(names)}")
+    parser.add_argument("--bench-dir", type=absolute, required=True, help="for logs and caches")
+    parser.add_argument("--tables", type=absolute, required=True, help="made by prepare.py")
+    parser.add_argument("--torch-python", type=absolute, required=True)
+    return parser
+
+
+def require(path: Path, remedy: str) -> None:
+    if not path.exists():
+        raise SystemExit(f"{path} does not exist. {remedy}")
+
+
+def results_folder(bench_dir: Path, runner: str) -> Path:
+    folder = bench_dir / "results" / f"{runner}-{datetime.now():%Y%m%d-%H%M%S}"
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def run(command: Sequence[str | Path], log: Path) -> Figures:
+    """Runs a command to its end and returns the last JSON object that it printed."""
+    # Each venv brings its own Spark.
+    environment = {k: v for k, v in os.environ.items() if k != "SPARK_HOME"}
+    output = log.with_suffix(".out")
+    with output.open("w") as stdout, log.open("w") as stderr:
+        process = subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=stdout,
+            stderr=stderr,
+            cwd=log.parent,
+            env=environment,
+            start_new_session=True,
+        )
+        try:
+            status = process.wait(TIMEOUT_SECONDS)
+            failure = f"ended with status {status}" if status else None
+        except subprocess.TimeoutExpired:
+            failure = f"did not end in {TIMEOUT_SECONDS} s"
+        finally:
+            # Spark's JVM outlives its Python, and would take CPU time from the next run.
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+    if not failure:
+        for line in reversed(output.read_text(errors="replace").splitlines()):
+            with contextlib.suppress(json.JSONDecodeError):
+                if isinstance(figures := json.loads(line), dict):
+                    return figures
+    tail = "\n".join(log.read_text(errors="replace").splitlines()[-LOG_LINES_SHOWN:])
+    shown = shlex.join(map(str, command))
+    raise SystemExit(f"{tail}\n\n{shown} {failure or 'printed no figures'}. Its log is {log}")
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+
+
+def first_line(*command: str | Path) -> str:
+    try:
+        text = subprocess.check_output(command, stderr=subprocess.STDOUT, text=True)
+    except (OSError, subprocess.CalledProcessError):
+        return "unknown"
+    return text.partition("\n")[0]
+
+
+def versions(python: str | Path, *packages: str) -> str:
+    return first_line(python, "-c", VERSIONS, *packages)
+
+
+def cpu_name() -> str:
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
+
+
+def describe_setup(peer_versions: Iterable[str]) -> str:
+    """The machine, the versions and the command, as a Markdown list."""
+    java = Path(os.environ["JAVA_HOME"], "bin/java") if "JAVA_HOME" in os.environ else "java"
+    commit = first_line("git", "-C", BENCH, "describe", "--always", "--dirty")
+    load = f"load average {os.getloadavg()[0]:.2f} at the start"
+    lines = [
+        f"Machine: {os.cpu_count()} logical CPUs of {cpu_name()}, {platform.system()}, {load}",
+        f"Runtimes: Python {platform.python_version()}, {first_line(java, '-version')}",
+        f"Roundel: {versions(sys.executable, 'roundel', 'pyspark')}, commit {commit}",
+        *(f"Peer: {peer}" for peer in peer_versions),
+        f"Command: `{shlex.join(['python', *sys.argv])}`",
+    ]
+    return "\n".join(f"- {line}" for line in lines)
+
+
+def publish(folder: Path, *paragraphs: str) -> None:
+    report = "\n\n".join(paragraphs)
+    (folder / "report.md").write_text(report + "\n")
+    print(report, flush=True)
+    note(f"\nThis report and the logs are in {folder}")

@@ -1,0 +1,166 @@
+"""Runs one workload with Roundel and prints its figures as one line of JSON."""
+
+import argparse
+import json
+import os
+import statistics
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+import roundel
+from harness import SEEDS, Figures
+from roundel import nn
+from roundel.ml import NeuralClassifier, NeuralRegressor
+
+# The sigmoid's range is stretched to 1.2 times the logarithm of the largest sales figure.
+LOG_SALES_RANGE = 12.76
+WARM_PASSES = 3
+
+
+def start_spark() -> SparkSession:
+    """A session with the peers' settings."""
+    os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable)
+    builder = (
+        SparkSession.builder.master("local[2]")
+        .config("spark.driver.memory", "6g")
+        .config("spark.sql.shuffle.partitions", "4")
+        .config("spark.ui.showConsoleProgress", "false")
+    )
+    return roundel.configure(builder).getOrCreate()
+
+
+def training_params(options: argparse.Namespace) -> dict[str, Any]:
+    return {
+        "numWorkers": 2,
+        "device": "cpu",
+        "epochs": options.epochs,
+        "batchSize": options.batch_size,
+        "optimizer": "adam",
+        "optimizerOptions": {"epsilon": options.epsilon},
+        "learningRate": options.learning_rate,
+        "schedule": options.schedule,
+        "seed": options.seed,
+    }
+
+
+def rossmann(table: DataFrame, options: argparse.Namespace) -> NeuralRegressor:
+    indexes = [name for name, kind in table.dtypes if kind == "int"]
+    numbers = [name for name, kind in table.dtypes if kind == "float" and name != "label"]
+    largest = table.select([F.max(name) for name in indexes]).collect()[0]
+    x = nn.concat(
+        *(nn.input(c).embedding(10, size=top + 1) for c, top in zip(indexes, largest, strict=True)),
+        nn.concat(*map(nn.input, numbers)).batch_norm(),
+    )
+    for width in 1000, 1000, 1000, 500:
+        x = x.dense(width, activation="relu", l2=options.l2)
+    return NeuralRegressor(
+        network=nn.Network(x.dropout(0.5).dense(1, activation="sigmoid") * LOG_SALES_RANGE),
+        featuresCols=numbers,
+        categoricalCols=indexes,
+        validationIndicatorCol="Validation",
+        loss="mae",
+        metrics=["rmspe"],
+        **training_params(options),
+    )
+
+
+def mnist(options: argparse.Namespace) -> NeuralClassifier:
+    x = nn.input("features")
+    for width in 256, 256:
+        x = x.dense(width, activation="relu", l2=options.l2)
+    return NeuralClassifier(network=nn.Network(x.dense(10)), **training_params(options))
+
+
+def held_out(metric: str, scored: DataFrame) -> float:
+    error = F.col("prediction") - F.col("label")
+    formulas = {"accuracy": F.avg((error == 0).cast("double")), "rmse": F.sqrt(F.avg(error**2))}
+    return float(scored.select(formulas[metric]).collect()[0][0])
+
+
+def timed_fit(table: DataFrame, options: argparse.Namespace) -> tuple[Any, float]:
+    estimator = rossmann(table, options) if options.workload == "rossmann" else mnist(options)
+    start = time.perf_counter()
+    model = estimator.fit(table)
+    return model, time.perf_counter() - start
+
+
+def fit(spark: SparkSession, options: argparse.Namespace) -> Figures:
+    model, seconds = timed_fit(spark.read.parquet(str(options.table)), options)
+    history = model.history
+    rows = sum(epoch["rows"] for epoch in history)
+    # An epoch's seconds include its validation, which the DDP peer's do not.
+    loop_seconds = sum(epoch["seconds"] for epoch in history)
+    if options.workload == "rossmann":
+        quality = {key: history[-1][key] for key in ("val_loss", "val_rmspe")}
+    else:
+        test = spark.read.parquet(str(options.table.with_name("mnist_test")))
+        quality = {"test_accuracy": held_out("accuracy", model.transform(test))}
+    speed = {"fit_s": seconds, "loop_s": loop_seconds, "rows_per_s": rows / loop_seconds}
+    return {"rows": rows, **speed, **quality}
+
+
+def score(spark: SparkSession, options: argparse.Namespace) -> Figures:
+    table = spark.read.parquet(str(options.table))
+    model, _ = timed_fit(table, options)
+    passes = []
+    for _ in range(1 + WARM_PASSES):
+        start = time.perf_counter()
+        model.transform(table).select(F.sum("prediction")).collect()
+        passes.append(time.perf_counter() - start)
+    return {"first_s": passes[0], "rows_per_s": table.count() / statistics.median(passes[1:])}
+
+
+def defaults(spark: SparkSession, options: argparse.Namespace) -> Figures:
+    table = json.loads((options.folder / "table.json").read_text())
+    train, test = (
+        spark.read.parquet(str(options.folder / f"{part}.parquet")) for part in ("train", "test")
+    )
+    columns = {"featuresCols": table["numbers"]}
+    if table["categories"]:
+        columns["categoricalCols"] = table["categories"]
+    estimator = NeuralClassifier if table["metric"] == "accuracy" else NeuralRegressor
+    scores, seconds = [], []
+    for seed in SEEDS:
+        start = time.perf_counter()
+        model = estimator(seed=seed, **columns).fit(train)
+        seconds.append(time.perf_counter() - start)
+        scores.append(held_out(table["metric"], model.transform(test)))
+    return {"scores": scores, "fit_s": statistics.median(seconds)}
+
+
+def parse_options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    actions = parser.add_subparsers(dest="name", required=True)
+    for action, purpose in (fit, "time a fit"), (score, "fit, then time transform"):
+        command = actions.add_parser(action.__name__, help=purpose)
+        command.set_defaults(action=action)
+        command.add_argument("workload", choices=["rossmann", "mnist"])
+        command.add_argument("table", type=Path)
+        command.add_argument("--epochs", type=int, default=1)
+        command.add_argument("--batch-size", type=int, default=200, help="across both workers")
+        command.add_argument("--learning-rate", type=float, default=1e-3)
+        command.add_argument("--epsilon", type=float, default=1e-8)
+        command.add_argument("--l2", type=float, default=0.0)
+        command.add_argument("--schedule", default="constant")
+        command.add_argument("--seed", type=int, default=0)
+    command = actions.add_parser("defaults", help="fit without tuning params, once for each seed")
+    command.set_defaults(action=defaults)
+    command.add_argument("folder", type=Path, help="a table written by sklearn_scores.py")
+    return parser.parse_args()
+
+
+def main() -> None:
+    options = parse_options()
+    spark = start_spark()
+    figures = options.action(spark, options)
+    spark.stop()
+    print(json.dumps(figures))
+
+
+if __name__ == "__main__":
+    main()
