@@ -1,0 +1,107 @@
+//! Gangs on loopback, with a thread for each rank.
+
+#![allow(dead_code, reason = "each test binary uses a part")]
+
+use std::panic::resume_unwind;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use roundel_collective::{Abort, Coordinator, Event, Gang, JoinOptions, Result, Secret};
+
+pub const HOST: &str = "127.0.0.1";
+
+/// A time-out that a test means to reach.
+pub const SHORT: Duration = Duration::from_millis(300);
+
+/// The limit on a whole test.
+const LIMIT: Duration = Duration::from_secs(20);
+
+/// Longer than `LIMIT`, so a test fails if it waits for a time-out that it did not ask for.
+const NEVER: Duration = Duration::from_secs(600);
+
+pub fn limited(test: impl FnOnce() + Send + 'static) {
+    let (running, ended) = mpsc::channel::<()>();
+    let thread = thread::spawn(move || {
+        let _running = running;
+        test();
+    });
+    assert_eq!(ended.recv_timeout(LIMIT), Err(RecvTimeoutError::Disconnected), "the test hangs");
+    thread.join().unwrap_or_else(|panic| resume_unwind(panic));
+}
+
+pub fn secret(byte: u8) -> Secret {
+    Secret::from_bytes(&[byte; 32]).unwrap()
+}
+
+/// A coordinator, and the options of each of its ranks.
+pub fn meeting_on(host: &str, size: usize) -> (Coordinator, Vec<JoinOptions>) {
+    let coordinator = Coordinator::bind(host, size, secret(1)).unwrap();
+    let options = |rank| JoinOptions {
+        rank,
+        size,
+        coordinator_host: host.into(),
+        coordinator_port: coordinator.port(),
+        bind_host: host.into(),
+        advertised_host: host.into(),
+        secret: secret(1),
+        join_timeout: NEVER,
+        peer_timeout: NEVER,
+    };
+    let options = (0..size).map(options).collect();
+    (coordinator, options)
+}
+
+pub fn meeting(size: usize) -> (Coordinator, Vec<JoinOptions>) {
+    meeting_on(HOST, size)
+}
+
+pub fn join(options: &JoinOptions) -> Result<Gang> {
+    Gang::join(options, Abort::default())
+}
+
+pub fn start_joining(options: &JoinOptions) -> JoinHandle<Result<Gang>> {
+    let options = options.clone();
+    thread::spawn(move || join(&options))
+}
+
+pub fn join_all(options: &[JoinOptions]) -> Vec<Gang> {
+    each(options, |options| join(options).unwrap())
+}
+
+/// Runs `body` on all items at once.
+pub fn each<I: Send, R: Send>(
+    items: impl IntoIterator<Item = I>,
+    body: impl Fn(I) -> R + Sync,
+) -> Vec<R> {
+    thread::scope(|scope| {
+        let threads: Vec<_> = items.into_iter().map(|item| scope.spawn(|| body(item))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+    })
+}
+
+/// Runs `body` on each rank of a new gang.
+pub fn on_gang<R: Send>(size: usize, body: impl Fn(Gang) -> R + Sync) -> Vec<R> {
+    let (_coordinator, options) = meeting(size);
+    each(join_all(&options), body)
+}
+
+pub fn event(coordinator: &Coordinator) -> Event {
+    coordinator.next_event(LIMIT).expect("an event")
+}
+
+pub fn refusal(coordinator: &Coordinator) -> String {
+    loop {
+        if let Event::Refused { reason } = event(coordinator) {
+            return reason;
+        }
+    }
+}
+
+#[track_caller]
+pub fn assert_mentions(message: impl ToString, parts: &[&str]) {
+    let message = message.to_string();
+    for part in parts {
+        assert!(message.contains(part), "{message:?} lacks {part:?}");
+    }
+}
