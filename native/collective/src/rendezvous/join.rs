@@ -67,10 +67,7 @@ pub(crate) fn join(options: &JoinOptions, abort: &Abort) -> Result<(Uplink, Opti
     let mut joining = Joining { options, abort, uplink, peers: vec![None; size], previous: None };
     match joining.run(listener.as_mut(), deadline) {
         Ok(links) => Ok((joining.uplink, links)),
-        Err(error) => {
-            joining.uplink.give_up(rank, &error);
-            Err(error)
-        }
+        Err(error) => Err(joining.give_up(error)),
     }
 }
 
@@ -198,6 +195,32 @@ impl Joining<'_> {
                 None => wait(&mut [self.uplink.interest()])?,
             }
         }
+    }
+
+    /// Tells the others why this rank leaves, and returns the error closest to the root cause.
+    ///
+    /// A closed listener fails the rank that dials it, which would then blame the wrong address.
+    /// So this rank stays until the coordinator has the reason and hangs up, and it prefers the
+    /// reason of any rank that gave up earlier.
+    fn give_up(&mut self, error: Error) -> Error {
+        const WHAT: &str = "it to hang up";
+        if let Error::Abandoned { .. } = error {
+            return error;
+        }
+        self.uplink.queue(&Message::GaveUp { rank: self.options.rank, reason: error.to_string() });
+        let deadline = Deadline::after(GRACE);
+        while !deadline.has_passed() {
+            // If this fails, so does `hear`, once it has read what is left.
+            let _ = self.uplink.flush(WHAT, deadline);
+            let waited =
+                self.hear(WHAT, deadline).and_then(|_| wait(&mut [self.uplink.interest()]));
+            match waited {
+                Ok(()) => {}
+                Err(earlier @ Error::Abandoned { .. }) if error.is_peer_fault() => return earlier,
+                Err(_) => break,
+            }
+        }
+        error
     }
 
     /// Only the previous rank dials with this listener's purpose; the rest are strangers.

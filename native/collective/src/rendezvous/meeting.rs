@@ -140,8 +140,9 @@ impl Meeting {
     }
 
     fn part_with(&mut self, rank: usize, reason: String) {
-        if let Some(member) = &mut self.members[rank] {
-            member.channel = None;
+        if let Some(mut channel) = self.members[rank].as_mut().and_then(|m| m.channel.take()) {
+            // It may have yet to hear that another rank gave up first.
+            let _ = channel.flush();
         }
         self.emit(Event::Left { rank });
         if let Phase::Forming = self.phase {

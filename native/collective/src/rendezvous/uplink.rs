@@ -83,12 +83,6 @@ impl Uplink {
             .map_err(|cause| self.failure(what, deadline, cause))
     }
 
-    /// Tells the other ranks why this one leaves, if that is possible without waiting.
-    pub(super) fn give_up(mut self, rank: usize, error: &Error) {
-        self.queue(&Message::GaveUp { rank, reason: error.to_string() });
-        let _ = self.channel.flush();
-    }
-
     pub(super) fn interest(&self) -> PollFd<'_> {
         self.channel.interest()
     }

@@ -13,12 +13,8 @@ use crate::{Abort, Error, Peer, Result};
 
 const HEADER_BYTES: usize = size_of::<Call>();
 
-/// Writes alternate with reads at this size, so a neighbour on the same host takes the bytes
-/// while they are still in the cache.
-const WRITE_BYTES: usize = 256 << 10;
-
-/// Ranks in step answer sooner than a sleeping thread wakes, so try for this long first.
-const SPIN: Duration = Duration::from_micros(100);
+/// Writes alternate with reads at this size, so that neither direction waits long for the other.
+const WRITE_BYTES: usize = 1 << 20;
 
 /// Where the bytes of a hop go.
 pub(crate) trait Sink {
@@ -88,7 +84,6 @@ impl Links {
                     let (peer, waited) = (link.peer.clone(), deadline.waited());
                     return Err(Error::TimedOut { peer, what, waited });
                 }
-                _ if waited < SPIN => std::thread::yield_now(),
                 (false, false) => wait(&mut [to_write, to_read])?,
                 (false, true) => wait(&mut [to_write])?,
                 (true, false) => wait(&mut [to_read])?,
