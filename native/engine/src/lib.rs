@@ -1,1 +1,30 @@
 //! Static graphs, their gradients, optimizers and the CPU back end.
+//!
+//! A [`Network`] is what the user wrote. Given the widths of its columns it becomes a [`Graph`],
+//! with a shape for each node and a place for each weight. A [`Program`] is a graph with all its
+//! memory planned on one [`Backend`]; running it allocates nothing.
+
+mod backend;
+pub mod cpu;
+mod error;
+mod graph;
+mod loss;
+mod network;
+mod optimizer;
+mod program;
+mod random;
+mod schedule;
+mod span;
+mod weights;
+
+pub use backend::{Activation, Arithmetic, Backend, Norm, Operand, Rule, Transpose, Update};
+pub use error::{Error, Result};
+pub use graph::Graph;
+pub use loss::{Loss, argmax};
+pub use network::{Network, Node, Op};
+pub use optimizer::{Optimizer, OptimizerState};
+pub use program::{Alone, Layout, Objective, Peers, Program, Slot, Supervision};
+pub use random::derive_seed;
+pub use schedule::Schedule;
+pub use span::{Matrix, Span};
+pub use weights::{Tensor, Weights};

@@ -1,0 +1,178 @@
+//! The whole contract between the engine and a device.
+//!
+//! Words are f32 unless said otherwise. `dx` is the gradient with respect to `x`. An operation
+//! overwrites its results, which overlap none of its other arguments unless it says so. Matrices
+//! have no gaps between rows, except in `copy`, `targets`, `row_weights` and `keys`.
+//!
+//! Operations are queued and cannot fail: a back end keeps its first failure for the next host access.
+
+use std::sync::Arc;
+
+use crate::{Loss, Matrix, Result, Span};
+
+/// A function of each element.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[allow(missing_docs)]
+pub enum Activation {
+    Relu,
+    Gelu,
+    Silu,
+    Tanh,
+    Sigmoid,
+}
+
+/// A function of two elements.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[allow(missing_docs)]
+pub enum Arithmetic {
+    Add,
+    Sub,
+    Mul,
+    Div,
+}
+
+/// One of two operands.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[allow(missing_docs)]
+pub enum Operand {
+    Left,
+    Right,
+}
+
+/// The operand of a product that is read transposed, if any.
+pub type Transpose = Option<Operand>;
+
+/// What a normalization multiplies by and adds afterwards, each `[cols]`.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub struct Norm {
+    pub scale: Span,
+    pub shift: Span,
+    pub epsilon: f32,
+}
+
+/// How an optimizer turns a gradient into a change, as in PyTorch.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[allow(missing_docs)]
+pub enum Rule {
+    Sgd { momentum: f64, nesterov: bool },
+    Adam { beta1: f64, beta2: f64, epsilon: f64 },
+    RmsProp { rho: f64, momentum: f64, epsilon: f64 },
+}
+
+/// One update of some weights `w`, whose gradient is taken as `gradient_scale * g + pull * w`.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub struct Update {
+    pub rule: Rule,
+    pub rate: f64,
+    /// Counts from 1.
+    pub step: u64,
+    pub gradient_scale: f32,
+    pub pull: f32,
+    /// Multiplies the weights first: decoupled weight decay.
+    pub shrink: f32,
+}
+
+/// A device's memory and kernels.
+pub trait Backend: Send {
+    /// `"cpu"`, `"cuda:0"`.
+    fn device(&self) -> String;
+
+    /// A buffer of zeros that lives as long as the back end.
+    fn allocate(&mut self, len: usize) -> Result<Span>;
+    /// A read-only buffer; a back end that can use the host's memory makes no copy.
+    fn share(&mut self, values: Arc<Vec<f32>>) -> Result<Span>;
+    /// Shows the host a span, once all queued work on it is done.
+    fn read<T>(&mut self, span: Span, reader: impl FnOnce(&[f32]) -> T) -> Result<T>;
+    /// Lets the host read and change a span.
+    fn modify<T>(&mut self, span: Span, editor: impl FnOnce(&mut [f32]) -> T) -> Result<T>;
+
+    /// `y = 0`.
+    fn clear(&mut self, y: Span);
+    /// `y = x`, bit for bit.
+    fn copy(&mut self, x: Matrix, y: Matrix);
+    /// `y += x`.
+    fn add_into(&mut self, x: Span, y: Span);
+
+    /// `y = a b`.
+    fn matmul(&mut self, a: Matrix, b: Matrix, transpose: Transpose, y: Matrix);
+    /// `y = x kernel + bias`, then ReLU if asked for.
+    fn dense(&mut self, x: Matrix, kernel: Matrix, bias: Option<Span>, relu: bool, y: Matrix);
+    /// Zeroes `dy` in place where ReLU left `y` at zero.
+    fn mask_by_relu(&mut self, y: Span, dy: Span);
+    /// `sums[c] = Σ x[r, c]`.
+    fn column_sums(&mut self, x: Matrix, sums: Span);
+
+    /// `y[r] = table[indexes[r]]`; the indexes are u32 and in range.
+    fn gather(&mut self, table: Matrix, indexes: Span, y: Span);
+    /// `table[indexes[r]] += dy[r]`.
+    fn scatter_add(&mut self, dy: Span, indexes: Span, table: Matrix);
+
+    /// `y = f(x)`.
+    fn activate(&mut self, f: Activation, x: Span, y: Span);
+    /// `dx = dy f'(x)`, given `y = f(x)`.
+    fn activate_backward(&mut self, f: Activation, x: Span, y: Span, dy: Span, dx: Span);
+    /// `y = a f b`; a row narrower than that of `y` repeats.
+    fn combine(&mut self, f: Arithmetic, operands: [Matrix; 2], y: Matrix);
+    /// The gradient of one operand of `combine`.
+    fn combine_backward(
+        &mut self,
+        f: Arithmetic,
+        ab: [Matrix; 2],
+        of: Operand,
+        dy: Matrix,
+        d: Span,
+    );
+    /// Drops elements and scales up the rest. The choice depends only on the seed, the column and
+    /// the row's u32 key, so the same call on `dy` gives `dx`.
+    fn dropout(&mut self, x: Matrix, rate: f64, seed: u64, keys: Matrix, y: Span);
+
+    /// The softmax of each row.
+    fn softmax(&mut self, x: Matrix, y: Span);
+    /// Its gradient.
+    fn softmax_backward(&mut self, y: Matrix, dy: Span, dx: Span);
+    /// The first position of each row's largest element; NaN if the row holds a NaN.
+    fn argmax(&mut self, x: Matrix, y: Span);
+
+    /// Normalizes each row.
+    fn layer_norm(&mut self, x: Matrix, norm: Norm, y: Span);
+    /// Its gradients; `dnorm` takes those of the scale and shift.
+    fn layer_norm_backward(&mut self, x: Matrix, norm: Norm, dy: Span, dnorm: [Span; 2], dx: Span);
+
+    /// `sums = [Σ a[r, c], Σ a[r, c] b[r, c]]`, as `[2, cols]` of f64, for the ranks to add up.
+    fn batch_sums(&mut self, a: Matrix, b: Span, sums: Span);
+    /// Turns the sums of `x` and `x²` over `count` rows into the batch's mean and variance, and
+    /// moves the running ones toward them. `moments` is `[batch, running]`.
+    fn batch_moments(&mut self, sums: Span, count: usize, momentum: f64, moments: [[Span; 2]; 2]);
+    /// Normalizes each column by a mean and a variance.
+    fn batch_norm(&mut self, x: Matrix, moments: [Span; 2], norm: Norm, y: Span);
+    /// Turns the sums of `dy` and `dy x` into the gradients of the scale and shift.
+    fn batch_norm_weights(&mut self, sums: Span, moments: [Span; 2], norm: Norm, dnorm: [Span; 2]);
+    /// `dx`, from those same sums over the `count` rows of all ranks.
+    fn batch_norm_backward(
+        &mut self,
+        x: Matrix,
+        moments: [Span; 2],
+        norm: Norm,
+        sums: (Span, usize),
+        dy_dx: [Span; 2],
+    );
+
+    /// Each row's loss, not weighted.
+    fn loss(&mut self, loss: Loss, y: Matrix, targets: Matrix, losses: Span);
+    /// The gradient of `scale Σ row_weights[r] loss[r]`.
+    fn loss_backward(
+        &mut self,
+        loss: Loss,
+        y: Matrix,
+        targets: Matrix,
+        row_weights: (Option<Matrix>, f32),
+        dy: Span,
+    );
+
+    /// `total += Σ (gradient_scale g + pull w)²`, where `total` is one f64.
+    fn add_squared_norm(&mut self, update: Update, weights: Span, gradients: Span, total: Span);
+    /// Applies an update. A state that the rule does not use is empty.
+    fn update(&mut self, update: Update, weights: Span, gradients: Span, states: [Span; 2]);
+}

@@ -1,0 +1,129 @@
+//! The choice of vector instructions, at run time.
+
+/// A set of vector instructions that this CPU has.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Isa(Level);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Level {
+    Portable,
+    #[cfg(target_arch = "x86_64")]
+    Avx2,
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
+}
+
+impl Isa {
+    /// All that this CPU can run, the best first.
+    pub fn available() -> Vec<Isa> {
+        let mut levels = Vec::new();
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma") {
+            if is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512vl") {
+                levels.push(Isa(Level::Avx512));
+            }
+            levels.push(Isa(Level::Avx2));
+        }
+        levels.push(Isa(Level::Portable));
+        levels
+    }
+
+    /// The best that this CPU can run.
+    pub fn best() -> Isa {
+        Self::available()[0]
+    }
+
+    /// `"avx512"`, `"avx2"` or `"portable"`.
+    pub fn name(self) -> &'static str {
+        match self.0 {
+            Level::Portable => "portable",
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx2 => "avx2",
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx512 => "avx512",
+        }
+    }
+
+    /// Runs a kernel compiled for these instructions. That holds for the code that is inlined into
+    /// it, so kernels and all that they call are `#[inline(always)]`.
+    #[inline(always)]
+    pub(super) fn run(self, kernel: impl FnOnce()) {
+        #[cfg(target_arch = "x86_64")]
+        let _flush = x86::FlushDenormals::new();
+        match self.0 {
+            Level::Portable => apart(kernel),
+            // SAFETY: only `available` makes an Isa, and it has found these features.
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx2 => unsafe { x86::with_avx2(kernel) },
+            // SAFETY: as above.
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx512 => unsafe { x86::with_avx512(kernel) },
+        }
+    }
+}
+
+/// A call keeps the kernel's arithmetic between the two changes of the denormal mode.
+#[inline(never)]
+fn apart(kernel: impl FnOnce()) {
+    kernel();
+}
+
+#[cfg(target_arch = "x86_64")]
+mod x86 {
+    use std::arch::asm;
+
+    #[target_feature(enable = "avx2,fma")]
+    pub fn with_avx2(kernel: impl FnOnce()) {
+        kernel();
+    }
+
+    #[target_feature(enable = "avx2,fma,avx512f,avx512vl")]
+    pub fn with_avx512(kernel: impl FnOnce()) {
+        kernel();
+    }
+
+    /// Treats denormal numbers as zero while it lives. Decaying optimizer states are full of them,
+    /// and they are slow. The thread may be the JVM's, so its mode is put back.
+    pub struct FlushDenormals {
+        before: u32,
+    }
+
+    impl FlushDenormals {
+        pub fn new() -> Self {
+            const FLUSH_RESULTS_AND_INPUTS: u32 = 0x8040;
+            let mut before = 0u32;
+            // SAFETY: this stores four bytes in `before`.
+            unsafe { asm!("stmxcsr [{}]", in(reg) &raw mut before, options(nostack)) };
+            set_mode(before | FLUSH_RESULTS_AND_INPUTS);
+            Self { before }
+        }
+    }
+
+    impl Drop for FlushDenormals {
+        fn drop(&mut self) {
+            set_mode(self.before);
+        }
+    }
+
+    fn set_mode(mode: u32) {
+        // SAFETY: this reads four bytes. The mode changes float results only, and no kernel derives
+        // an address from a denormal.
+        unsafe { asm!("ldmxcsr [{}]", in(reg) &raw const mode, options(nostack)) };
+    }
+}
+
+#[cfg(all(test, target_arch = "x86_64"))]
+mod tests {
+    use std::hint::black_box;
+
+    use super::*;
+
+    #[test]
+    fn denormals_are_flushed_in_a_kernel_and_kept_outside() {
+        let halved = || black_box(black_box(f32::MIN_POSITIVE) / black_box(2.0)).to_bits();
+        for isa in Isa::available() {
+            isa.run(|| assert_eq!(halved(), 0));
+            assert_ne!(halved(), 0);
+        }
+    }
+}

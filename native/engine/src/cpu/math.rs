@@ -1,0 +1,97 @@
+//! Elementary functions without calls or branches, so that loops over them become vector code.
+//! Each passes NaN on, and is within a few units of float32's last place of 1.
+
+use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI, LOG2_E};
+
+/// Unlike `max`, this keeps a NaN, so that divergence reaches the loss.
+#[inline(always)]
+pub fn relu(x: f32) -> f32 {
+    if x < 0.0 { 0.0 } else { x }
+}
+
+#[inline(always)]
+pub fn exp(x: f32) -> f32 {
+    // Adding this leaves the nearest integer in the low bits.
+    const ROUND: f32 = 1.5 * (1 << 23) as f32;
+    // ln 2 in two parts, the first short enough that its multiples are exact.
+    const LN_2: (f32, f32) = (355.0 / 512.0, -2.121_944_4e-4);
+    let bounded = x.clamp(-87.0, 88.0);
+    let shifted = bounded * LOG2_E + ROUND;
+    let n = shifted - ROUND;
+    let r = bounded - n * LN_2.0 - n * LN_2.1;
+    let taylor = [1.0, 1.0, 1.0 / 2.0, 1.0 / 6.0, 1.0 / 24.0, 1.0 / 120.0, 1.0 / 720.0];
+    let value = polynomial(r, taylor) * f32::from_bits(shifted.to_bits().wrapping_add(127) << 23);
+    if x < -87.0 { 0.0 } else { value }
+}
+
+#[inline(always)]
+pub fn sigmoid(x: f32) -> f32 {
+    1.0 / (1.0 + exp(-x))
+}
+
+#[inline(always)]
+pub fn tanh(x: f32) -> f32 {
+    // The closed form cancels near zero.
+    let near = x * polynomial(x * x, [1.0, -1.0 / 3.0, 2.0 / 15.0, -17.0 / 315.0]);
+    let far = 1.0 - 2.0 / (exp(2.0 * x) + 1.0);
+    if x.abs() < 0.2 { near } else { far }
+}
+
+/// The standard normal distribution function and density (Abramowitz and Stegun, 7.1.26).
+#[inline(always)]
+pub fn normal(x: f32) -> (f32, f32) {
+    let bell = exp(-0.5 * x * x);
+    let t = 1.0 / (1.0 + 0.327_591_1 * FRAC_1_SQRT_2 * x.abs());
+    let fit = [0.254_829_6, -0.284_496_72, 1.421_413_8, -1.453_152_1, 1.061_405_4];
+    let tail = 0.5 * t * polynomial(t, fit) * bell;
+    (if x < 0.0 { tail } else { 1.0 - tail }, 0.5 * FRAC_2_SQRT_PI * FRAC_1_SQRT_2 * bell)
+}
+
+#[inline(always)]
+fn polynomial<const N: usize>(x: f32, coefficients: [f32; N]) -> f32 {
+    let mut value = coefficients[N - 1];
+    for power in (0..N - 1).rev() {
+        value = value * x + coefficients[power];
+    }
+    value
+}
+
+/// `Σ term(a[i], b[i])`. Sixteen running sums let it vectorize, with one result on every CPU.
+#[inline(always)]
+pub fn sum_pairs(a: &[f32], b: &[f32], term: impl Fn(f32, f32) -> f32) -> f32 {
+    let ((a_chunks, a_rest), (b_chunks, b_rest)) = (a.as_chunks::<16>(), b.as_chunks::<16>());
+    let mut sums = [0.0; 16];
+    for (a, b) in a_chunks.iter().zip(b_chunks) {
+        for lane in 0..16 {
+            sums[lane] += term(a[lane], b[lane]);
+        }
+    }
+    for ((sum, &a), &b) in sums.iter_mut().zip(a_rest).zip(b_rest) {
+        *sum += term(a, b);
+    }
+    sums.iter().sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn functions_agree_with_double_precision() {
+        for x in (-8000..8000).map(|i| i as f32 * 0.010_37) {
+            let wide = f64::from(x);
+            let exact = [wide.exp(), 1.0 / (1.0 + (-wide).exp()), wide.tanh()];
+            for (ours, exact) in [exp(x), sigmoid(x), tanh(x)].into_iter().zip(exact) {
+                assert!((f64::from(ours) - exact).abs() <= 2e-6 * exact.abs(), "at {x}: {ours}");
+            }
+        }
+    }
+
+    #[test]
+    fn limits_are_right_and_nan_is_kept() {
+        let cdf = |x| normal(x).0;
+        assert_eq!([tanh(1e30), tanh(-1e30), sigmoid(1e30), exp(-1e30)], [1.0, -1.0, 1.0, 0.0]);
+        assert_eq!([cdf(1e30), cdf(-1e30)], [1.0, 0.0]);
+        assert!([relu, exp, sigmoid, tanh, cdf].iter().all(|f| f(f32::NAN).is_nan()));
+    }
+}

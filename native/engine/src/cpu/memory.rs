@@ -1,0 +1,97 @@
+//! The CPU's buffers, and the one place where spans become slices.
+
+use std::sync::Arc;
+
+use crate::span::ALIGNMENT;
+use crate::{Error, Result, Span};
+
+enum Buffer {
+    Owned(Vec<f32>),
+    Shared(Arc<Vec<f32>>),
+}
+
+#[derive(Default)]
+pub(super) struct Memory {
+    buffers: Vec<Buffer>,
+}
+
+impl Memory {
+    pub fn allocate(&mut self, len: usize) -> Result<Span> {
+        let words =
+            bytemuck::try_zeroed_vec::<f32>(len.saturating_add(ALIGNMENT)).map_err(|()| {
+                Error::OutOfMemory {
+                    bytes: len.saturating_mul(size_of::<f32>()),
+                    device: "cpu".into(),
+                }
+            })?;
+        let start = words.as_ptr().align_offset(ALIGNMENT * size_of::<f32>());
+        Ok(self.keep(Buffer::Owned(words), start, len))
+    }
+
+    pub fn share(&mut self, words: Arc<Vec<f32>>) -> Span {
+        let len = words.len();
+        self.keep(Buffer::Shared(words), 0, len)
+    }
+
+    fn keep(&mut self, buffer: Buffer, start: usize, len: usize) -> Span {
+        self.buffers.push(buffer);
+        Span { buffer: self.buffers.len() - 1, start, len }
+    }
+
+    /// Panics if a span is out of bounds, or if one to write is shared or overlaps another.
+    pub fn borrow<const R: usize, const W: usize>(
+        &mut self,
+        reads: [Span; R],
+        writes: [Span; W],
+    ) -> ([&[f32]; R], [&mut [f32]; W]) {
+        for (nth, write) in writes.iter().enumerate() {
+            assert!(matches!(self.buffers[write.buffer], Buffer::Owned(_)), "{write:?} is shared");
+            for other in reads.iter().chain(&writes[..nth]) {
+                assert!(!overlap(write, other), "{write:?} overlaps {other:?}");
+            }
+        }
+        let reads = reads.map(|span| {
+            // SAFETY: `address` checks the bounds, and nothing lent for writing overlaps this.
+            unsafe { std::slice::from_raw_parts(self.address(span), span.len) }
+        });
+        let writes = writes.map(|span| {
+            // SAFETY: `address` checks the bounds; the buffer is ours alone, and nothing else that
+            // is lent overlaps this.
+            unsafe { std::slice::from_raw_parts_mut(self.address(span), span.len) }
+        });
+        (reads, writes)
+    }
+
+    fn address(&mut self, span: Span) -> *mut f32 {
+        // Neither of these makes a reference to the words, so earlier addresses stay valid.
+        let (base, len) = match &mut self.buffers[span.buffer] {
+            Buffer::Owned(words) => (words.as_mut_ptr(), words.len()),
+            Buffer::Shared(words) => (words.as_ptr().cast_mut(), words.len()),
+        };
+        assert!(span.start <= len && span.len <= len - span.start, "{span:?} is out of bounds");
+        base.wrapping_add(span.start)
+    }
+}
+
+fn overlap(a: &Span, b: &Span) -> bool {
+    a.buffer == b.buffer && a.start.max(b.start) < (a.start + a.len).min(b.start + b.len)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    #[should_panic(expected = "overlaps")]
+    fn a_write_may_not_overlap_a_read() {
+        let mut memory = Memory::default();
+        let span = memory.allocate(8).unwrap();
+        memory.borrow([span.slice(0..5)], [span.slice(4..8)]);
+    }
+
+    #[test]
+    fn an_impossible_size_is_an_error() {
+        let error = Memory::default().allocate(1 << 55).unwrap_err();
+        assert!(matches!(error, Error::OutOfMemory { .. }), "{error}");
+    }
+}

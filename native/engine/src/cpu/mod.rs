@@ -1,0 +1,343 @@
+//! The CPU back end. This file turns spans into slices and spreads rows over threads; the
+//! arithmetic is in the kernel files beside it.
+
+mod elementwise;
+mod isa;
+mod math;
+mod matmul;
+mod memory;
+mod norm;
+mod softmax;
+mod threads;
+mod update;
+
+use std::sync::Arc;
+
+use bytemuck::{cast_slice, cast_slice_mut};
+pub use isa::Isa;
+use matmul::Sizes;
+use memory::Memory;
+use threads::Threads;
+
+use crate::{
+    Activation, Arithmetic, Backend, Loss, Matrix, Norm, Operand, Result, Span, Transpose, Update,
+};
+
+/// Runs `$body` on the slices as a whole, cut among the threads.
+macro_rules! each_part {
+    ($cpu:ident, [$($read:ident),*], [$($write:ident),*], $body:expr) => {{
+        let len = [$($write.len()),*][0];
+        $cpu.threads.by_rows(len, [$($read),*], [$($write),*],
+            #[inline(always)] |_, [$($read),*], [$($write),*]| $body)
+    }};
+}
+
+/// Runs `$body` on each of `$rows` rows of the slices, numbered `$row`, spread over the threads.
+macro_rules! each_row {
+    ($cpu:ident, $row:pat in $rows:expr, [$($read:ident),*], $write:ident, $body:expr) => {
+        if $rows > 0 {
+            let read_widths = [$($read.len() / $rows),*];
+            let write_width = $write.len() / $rows;
+            $cpu.threads.by_rows($rows, [$($read),*], [$write],
+                #[inline(always)] |first, reads, [part]| {
+                    for (nth, $write) in part.chunks_exact_mut(write_width).enumerate() {
+                        let $row = first + nth;
+                        let [$($read),*] = rows_at(reads, read_widths, nth);
+                        $body
+                    }
+                })
+        }
+    };
+}
+
+/// Runs `$body` vectorized on one thread: for sums over rows, whose order must stay fixed.
+macro_rules! in_order {
+    ($cpu:ident, $body:expr) => {
+        $cpu.threads.isa.run(
+            #[inline(always)]
+            || $body,
+        )
+    };
+}
+
+#[inline(always)]
+fn rows_at<const N: usize>(mut parts: [&[f32]; N], widths: [usize; N], row: usize) -> [&[f32]; N] {
+    for (part, width) in parts.iter_mut().zip(widths) {
+        *part = &part[row * width..][..width];
+    }
+    parts
+}
+
+/// A row of a matrix that may have gaps.
+#[inline(always)]
+fn row_of(words: &[f32], matrix: Matrix, row: usize) -> &[f32] {
+    &words[row * matrix.stride..][..matrix.cols]
+}
+
+/// Computes in the host's memory.
+pub struct Cpu {
+    memory: Memory,
+    threads: Threads,
+}
+
+impl Cpu {
+    /// A back end that keeps at most `threads` threads busy.
+    pub fn new(threads: usize, isa: Isa) -> Result<Self> {
+        Ok(Self { memory: Memory::default(), threads: Threads::new(threads, isa)? })
+    }
+}
+
+impl Backend for Cpu {
+    fn device(&self) -> String {
+        "cpu".into()
+    }
+
+    fn allocate(&mut self, len: usize) -> Result<Span> {
+        self.memory.allocate(len)
+    }
+
+    fn share(&mut self, values: Arc<Vec<f32>>) -> Result<Span> {
+        Ok(self.memory.share(values))
+    }
+
+    fn read<T>(&mut self, span: Span, reader: impl FnOnce(&[f32]) -> T) -> Result<T> {
+        let ([words], []) = self.memory.borrow([span], []);
+        Ok(reader(words))
+    }
+
+    fn modify<T>(&mut self, span: Span, editor: impl FnOnce(&mut [f32]) -> T) -> Result<T> {
+        let ([], [words]) = self.memory.borrow([], [span]);
+        Ok(editor(words))
+    }
+
+    fn clear(&mut self, y: Span) {
+        let ([], [y]) = self.memory.borrow([], [y]);
+        y.fill(0.0);
+    }
+
+    fn copy(&mut self, x: Matrix, y: Matrix) {
+        let ([from], [to]) = self.memory.borrow([x.span], [y.span]);
+        for (from, to) in from.chunks(x.stride).zip(to.chunks_mut(y.stride)) {
+            match x.cols {
+                // Most columns are one number, and a call to copy each would cost ten times as much.
+                1 => to[0] = from[0],
+                cols => to[..cols].copy_from_slice(&from[..cols]),
+            }
+        }
+    }
+
+    fn add_into(&mut self, x: Span, y: Span) {
+        let ([x], [y]) = self.memory.borrow([x], [y]);
+        each_part!(self, [x], [y], elementwise::add_into(x, y));
+    }
+
+    fn matmul(&mut self, a: Matrix, b: Matrix, transpose: Transpose, y: Matrix) {
+        let k = if transpose == Some(Operand::Left) { a.rows } else { a.cols };
+        let sizes = Sizes { m: y.rows, k, n: y.cols };
+        let (operands, [y]) = self.memory.borrow([a.span, b.span], [y.span]);
+        matmul::matmul(&self.threads, sizes, transpose, operands, y);
+    }
+
+    fn dense(&mut self, x: Matrix, kernel: Matrix, bias: Option<Span>, relu: bool, y: Matrix) {
+        self.matmul(x, kernel, None, y);
+        let ([bias], [y]) = self.memory.borrow([bias.unwrap_or_default()], [y.span]);
+        in_order!(
+            self,
+            for y in y.chunks_exact_mut(kernel.cols) {
+                elementwise::add_into(bias, y);
+                if relu {
+                    y.iter_mut().for_each(|y| *y = math::relu(*y));
+                }
+            }
+        );
+    }
+
+    fn mask_by_relu(&mut self, y: Span, dy: Span) {
+        let ([y], [dy]) = self.memory.borrow([y], [dy]);
+        each_part!(self, [y], [dy], elementwise::mask_by_relu(y, dy));
+    }
+
+    fn column_sums(&mut self, x: Matrix, sums: Span) {
+        let ([words], [sums]) = self.memory.borrow([x.span], [sums]);
+        sums.fill(0.0);
+        in_order!(
+            self,
+            for row in words.chunks_exact(x.cols) {
+                elementwise::add_into(row, sums);
+            }
+        );
+    }
+
+    fn gather(&mut self, table: Matrix, indexes: Span, y: Span) {
+        let rows = indexes.len;
+        let ([words, index], [y]) = self.memory.borrow([table.span, indexes], [y]);
+        each_row!(self, _ in rows, [index], y, {
+            y.copy_from_slice(row_of(words, table, index[0].to_bits() as usize))
+        });
+    }
+
+    fn scatter_add(&mut self, dy: Span, indexes: Span, table: Matrix) {
+        let ([dy, indexes], [words]) = self.memory.borrow([dy, indexes], [table.span]);
+        in_order!(
+            self,
+            for (dy, index) in dy.chunks_exact(table.cols).zip(indexes) {
+                let start = index.to_bits() as usize * table.cols;
+                elementwise::add_into(dy, &mut words[start..][..table.cols]);
+            }
+        );
+    }
+
+    fn activate(&mut self, f: Activation, x: Span, y: Span) {
+        let ([x], [y]) = self.memory.borrow([x], [y]);
+        each_part!(self, [x], [y], elementwise::activate(f, x, y));
+    }
+
+    fn activate_backward(&mut self, f: Activation, x: Span, y: Span, dy: Span, dx: Span) {
+        let ([x, y, dy], [dx]) = self.memory.borrow([x, y, dy], [dx]);
+        each_part!(self, [x, y, dy], [dx], elementwise::activate_backward(f, x, y, dy, dx));
+    }
+
+    fn combine(&mut self, f: Arithmetic, operands: [Matrix; 2], y: Matrix) {
+        let rows = y.rows;
+        let ([a, b], [y]) = self.memory.borrow(operands.map(|x| x.span), [y.span]);
+        each_row!(self, _ in rows, [a, b], y, elementwise::combine(f, a, b, y));
+    }
+
+    fn combine_backward(
+        &mut self,
+        f: Arithmetic,
+        ab: [Matrix; 2],
+        of: Operand,
+        dy: Matrix,
+        d: Span,
+    ) {
+        let rows = dy.rows;
+        let ([a, b, dy], [d]) = self.memory.borrow([ab[0].span, ab[1].span, dy.span], [d]);
+        each_row!(self, _ in rows, [a, b, dy], d, {
+            elementwise::combine_backward(f, of, [a, b, dy], d)
+        });
+    }
+
+    fn dropout(&mut self, x: Matrix, rate: f64, seed: u64, keys: Matrix, y: Span) {
+        let ([x, key_words], [y]) = self.memory.borrow([x.span, keys.span], [y]);
+        each_row!(self, row in keys.rows, [x], y, {
+            elementwise::dropout(x, rate, seed, row_of(key_words, keys, row)[0].to_bits(), y)
+        });
+    }
+
+    fn softmax(&mut self, x: Matrix, y: Span) {
+        let rows = x.rows;
+        let ([x], [y]) = self.memory.borrow([x.span], [y]);
+        each_row!(self, _ in rows, [x], y, softmax::softmax(x, y));
+    }
+
+    fn softmax_backward(&mut self, y: Matrix, dy: Span, dx: Span) {
+        let rows = y.rows;
+        let ([y, dy], [dx]) = self.memory.borrow([y.span, dy], [dx]);
+        each_row!(self, _ in rows, [y, dy], dx, softmax::softmax_backward(y, dy, dx));
+    }
+
+    fn argmax(&mut self, x: Matrix, y: Span) {
+        let rows = x.rows;
+        let ([x], [y]) = self.memory.borrow([x.span], [y]);
+        each_row!(self, _ in rows, [x], y, y[0] = softmax::argmax(x));
+    }
+
+    fn layer_norm(&mut self, x: Matrix, norm: Norm, y: Span) {
+        let rows = x.rows;
+        let ([x, scale, shift], [y]) = self.memory.borrow([x.span, norm.scale, norm.shift], [y]);
+        each_row!(self, _ in rows, [x], y, norm::layer_norm(x, [scale, shift], norm.epsilon, y));
+    }
+
+    fn layer_norm_backward(&mut self, x: Matrix, norm: Norm, dy: Span, dnorm: [Span; 2], dx: Span) {
+        let cols = x.cols;
+        dnorm.into_iter().for_each(|span| self.clear(span));
+        let ([x, scale, dy], [dscale, dshift, dx]) =
+            self.memory.borrow([x.span, norm.scale, dy], [dnorm[0], dnorm[1], dx]);
+        let rows = x.chunks_exact(cols).zip(dy.chunks_exact(cols)).zip(dx.chunks_exact_mut(cols));
+        in_order!(
+            self,
+            for ((x, dy), dx) in rows {
+                norm::layer_norm_backward([x, scale, dy], norm.epsilon, [dscale, dshift, dx]);
+            }
+        );
+    }
+
+    fn batch_sums(&mut self, a: Matrix, b: Span, sums: Span) {
+        let ([a, b], [sums]) = self.memory.borrow([a.span, b], [sums]);
+        in_order!(self, norm::batch_sums(a, b, cast_slice_mut(sums)));
+    }
+
+    fn batch_moments(&mut self, sums: Span, count: usize, momentum: f64, moments: [[Span; 2]; 2]) {
+        let [[mean, variance], [running_mean, running_variance]] = moments;
+        let ([sums], moments) =
+            self.memory.borrow([sums], [mean, variance, running_mean, running_variance]);
+        norm::batch_moments(cast_slice(sums), count as f64, momentum, moments);
+    }
+
+    fn batch_norm(&mut self, x: Matrix, [mean, variance]: [Span; 2], norm: Norm, y: Span) {
+        let rows = x.rows;
+        let ([x, columns @ ..], [y]) =
+            self.memory.borrow([x.span, mean, variance, norm.scale, norm.shift], [y]);
+        each_row!(self, _ in rows, [x], y, norm::batch_norm(x, columns, norm.epsilon, y));
+    }
+
+    fn batch_norm_weights(&mut self, sums: Span, moments: [Span; 2], norm: Norm, dnorm: [Span; 2]) {
+        let ([sums, moments @ ..], dnorm) =
+            self.memory.borrow([sums, moments[0], moments[1]], dnorm);
+        norm::batch_norm_weights(cast_slice(sums), moments, norm.epsilon, dnorm);
+    }
+
+    fn batch_norm_backward(
+        &mut self,
+        x: Matrix,
+        [mean, variance]: [Span; 2],
+        norm: Norm,
+        (sums, count): (Span, usize),
+        [dy, dx]: [Span; 2],
+    ) {
+        let rows = x.rows;
+        let ([x, dy, mean, variance, scale, sums], [dx]) =
+            self.memory.borrow([x.span, dy, mean, variance, norm.scale, sums], [dx]);
+        let sums = (cast_slice(sums), count as f64);
+        each_row!(self, _ in rows, [x, dy], dx, {
+            norm::batch_norm_backward([x, dy, mean, variance, scale], sums, norm.epsilon, dx)
+        });
+    }
+
+    fn loss(&mut self, loss: Loss, y: Matrix, targets: Matrix, losses: Span) {
+        let ([y, labels], [losses]) = self.memory.borrow([y.span, targets.span], [losses]);
+        each_row!(self, row in targets.rows, [y], losses, {
+            losses[0] = loss.value(y, row_of(labels, targets, row))
+        });
+    }
+
+    fn loss_backward(
+        &mut self,
+        loss: Loss,
+        y: Matrix,
+        targets: Matrix,
+        (row_weights, scale): (Option<Matrix>, f32),
+        dy: Span,
+    ) {
+        let weights = row_weights.map(|weights| weights.span).unwrap_or_default();
+        let ([y, labels, weights], [dy]) =
+            self.memory.borrow([y.span, targets.span, weights], [dy]);
+        each_row!(self, row in targets.rows, [y], dy, {
+            let weight = row_weights.map_or(1.0, |matrix| row_of(weights, matrix, row)[0]);
+            loss.gradient(y, row_of(labels, targets, row), scale * weight, dy)
+        });
+    }
+
+    fn add_squared_norm(&mut self, update: Update, weights: Span, gradients: Span, total: Span) {
+        let ([weights, gradients], [total]) = self.memory.borrow([weights, gradients], [total]);
+        let total: &mut [f64] = cast_slice_mut(total);
+        in_order!(self, total[0] += update::squared_norm(update, weights, gradients));
+    }
+
+    fn update(&mut self, update: Update, weights: Span, gradients: Span, states: [Span; 2]) {
+        let ([g], [w, first, second]) =
+            self.memory.borrow([gradients], [weights, states[0], states[1]]);
+        each_part!(self, [g], [w, first, second], update::update(update, g, [w, first, second]));
+    }
+}

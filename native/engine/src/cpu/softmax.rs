@@ -1,0 +1,28 @@
+//! Softmax and argmax of one row.
+
+use super::math::{exp, sum_pairs};
+
+#[inline(always)]
+pub fn softmax(x: &[f32], y: &mut [f32]) {
+    let top = x[crate::argmax(x)];
+    for (y, x) in y.iter_mut().zip(x) {
+        *y = exp(x - top);
+    }
+    let scale = 1.0 / sum_pairs(y, y, |y, _| y);
+    for y in y {
+        *y *= scale;
+    }
+}
+
+#[inline(always)]
+pub fn softmax_backward(y: &[f32], dy: &[f32], dx: &mut [f32]) {
+    let expected = sum_pairs(y, dy, |y, dy| y * dy);
+    for ((dx, y), dy) in dx.iter_mut().zip(y).zip(dy) {
+        *dx = y * (dy - expected);
+    }
+}
+
+#[inline(always)]
+pub fn argmax(x: &[f32]) -> f32 {
+    if x.iter().any(|x| x.is_nan()) { f32::NAN } else { crate::argmax(x) as f32 }
+}

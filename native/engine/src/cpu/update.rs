@@ -1,0 +1,75 @@
+//! The optimizers' kernels: one pass over the weights, their gradients and their states.
+
+use super::math::sum_pairs;
+use crate::{Rule, Update};
+
+#[inline(always)]
+pub fn squared_norm(update: Update, weights: &[f32], gradients: &[f32]) -> f64 {
+    let Update { gradient_scale, pull, .. } = update;
+    let mut total = 0.0;
+    // Short runs keep float32's rounding small however long the tensor is.
+    for (w, g) in weights.chunks(4096).zip(gradients.chunks(4096)) {
+        let quick = sum_pairs(w, g, |w, g| (gradient_scale * g + pull * w).powi(2));
+        // Gradients too large to square in float32 are just the ones that need clipping.
+        total += if quick.is_finite() {
+            f64::from(quick)
+        } else {
+            w.iter().zip(g).map(|(w, g)| f64::from(gradient_scale * g + pull * w).powi(2)).sum()
+        };
+    }
+    total
+}
+
+#[inline(always)]
+pub fn update(update: Update, gradients: &[f32], [weights, first, second]: [&mut [f32]; 3]) {
+    let Update { rule, rate, step, gradient_scale, pull, shrink } = update;
+    let pairs = weights.iter_mut().zip(gradients).map(|(w, g)| {
+        let g = gradient_scale * g + pull * *w;
+        (w, g)
+    });
+    match rule {
+        Rule::Sgd { momentum: 0.0, .. } => {
+            for (w, g) in pairs {
+                *w = shrink * *w - rate as f32 * g;
+            }
+        }
+        Rule::Sgd { momentum, nesterov } => {
+            let (rate, momentum) = (rate as f32, momentum as f32);
+            for ((w, g), velocity) in pairs.zip(first) {
+                *velocity = momentum * *velocity + g;
+                let direction = if nesterov { g + momentum * *velocity } else { *velocity };
+                *w = shrink * *w - rate * direction;
+            }
+        }
+        Rule::Adam { beta1, beta2, epsilon } => {
+            // The bias corrections, moved into the rate and epsilon.
+            let root = (1.0 - beta2.powf(step as f64)).sqrt();
+            let rate = (rate * root / (1.0 - beta1.powf(step as f64))) as f32;
+            let epsilon = (epsilon * root) as f32;
+            let (mean_share, square_share) = ((1.0 - beta1) as f32, (1.0 - beta2) as f32);
+            for (((w, g), mean), square) in pairs.zip(first).zip(second) {
+                *mean += mean_share * (g - *mean);
+                *square += square_share * (g * g - *square);
+                *w = shrink * *w - rate * *mean / (square.sqrt() + epsilon);
+            }
+        }
+        Rule::RmsProp { rho, momentum, epsilon } => {
+            let [rate, share, momentum, epsilon] =
+                [rate, 1.0 - rho, momentum, epsilon].map(|value| value as f32);
+            let scaled = pairs.zip(second).map(|((w, g), square)| {
+                *square += share * (g * g - *square);
+                (w, g / (square.sqrt() + epsilon))
+            });
+            if first.is_empty() {
+                for (w, g) in scaled {
+                    *w = shrink * *w - rate * g;
+                }
+            } else {
+                for ((w, g), velocity) in scaled.zip(first) {
+                    *velocity = momentum * *velocity + g;
+                    *w = shrink * *w - rate * *velocity;
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! The backward pass: reverse-mode differentiation.
+
+use super::{Memory, Pass, Peers, Program, activation, arithmetic, sum_over_ranks};
+use crate::{Backend, Op, Operand, Span, derive_seed};
+
+impl<B: Backend> Program<B> {
+    /// After [`Program::forward`], overwrites the gradients with those of `scale` times the sum of
+    /// this rank's weighted row losses. All ranks must call this together.
+    pub fn backward<P: Peers>(&mut self, scale: f64, peers: &mut P) -> Result<(), P::Error> {
+        self.reached.fill(false);
+        let (memory, pass) = (&self.memory, self.pass);
+        let mut sweep =
+            Sweep { backend: &mut self.backend, memory, pass, reached: &mut self.reached };
+        let row_weights = memory.supervision.row_weight.map(|word| memory.word(word, pass.rows));
+        for objective in &memory.supervision.objectives {
+            let y = memory.rows_of(objective.node, pass.rows);
+            let targets = memory.slot(objective.target, pass.rows);
+            let weights = (row_weights, (scale * objective.weight) as f32);
+            sweep.send(objective.node, |backend, dy| {
+                backend.loss_backward(objective.loss, y, targets, weights, dy);
+            });
+        }
+        for id in (0..memory.places.len()).rev() {
+            if sweep.reached[id] {
+                peers.may_go_on()?;
+                sweep.node(id, peers)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Sweep<'a, B> {
+    backend: &'a mut B,
+    memory: &'a Memory,
+    pass: Pass,
+    reached: &'a mut [bool],
+}
+
+impl<B: Backend> Sweep<'_, B> {
+    fn learns(&self, node: usize) -> bool {
+        self.memory.places[node].gradient.len > 0
+    }
+
+    fn gradient(&self, node: usize) -> Span {
+        self.memory.places[node].gradient.slice(0..self.pass.rows * self.memory.graph.width(node))
+    }
+
+    /// Adds what `kernel` writes to a node's gradient, if the node needs one. Only a node's second
+    /// reader pays for the sum, and no kernel has to know how to accumulate.
+    fn send(&mut self, node: usize, kernel: impl FnOnce(&mut B, Span)) {
+        if !self.learns(node) {
+            return;
+        }
+        let gradient = self.gradient(node);
+        if std::mem::replace(&mut self.reached[node], true) {
+            let scratch = self.memory.scratch.slice(0..gradient.len);
+            kernel(self.backend, scratch);
+            self.backend.add_into(scratch, gradient);
+        } else {
+            kernel(self.backend, gradient);
+        }
+    }
+
+    fn node<P: Peers>(&mut self, id: usize, peers: &mut P) -> Result<(), P::Error> {
+        let memory = self.memory;
+        let Pass { rows, global_rows, seed } = self.pass;
+        let node = &memory.graph.network().nodes[id];
+        let input = node.inputs[0];
+        let (x, y) = (memory.lanes_of(input, rows), memory.lanes_of(id, rows));
+        let dy = self.gradient(id).matrix(y.rows, y.cols);
+        let dweight = |nth| memory.tensor(memory.gradients, id, nth);
+        match &node.op {
+            Op::Input { .. } | Op::Constant { .. } | Op::Argmax => {
+                unreachable!("no gradient is sent to {:?}", node.op)
+            }
+            Op::Relu if memory.places[id].fused => {
+                self.backend.mask_by_relu(y.span, dy.span);
+                self.reached[input] = true;
+            }
+            Op::Dense { bias, .. } => {
+                let dkernel = memory.table(memory.gradients, id);
+                self.backend.matmul(x, dy, Some(Operand::Left), dkernel);
+                if *bias {
+                    self.backend.column_sums(dy, dweight(1));
+                }
+                let kernel = memory.table(memory.weights, id);
+                self.send(input, |backend, dx| {
+                    backend.matmul(dy, kernel, Some(Operand::Right), dx.matrix(x.rows, x.cols));
+                });
+            }
+            Op::Embedding { .. } => {
+                let dtable = memory.table(memory.gradients, id);
+                self.backend.clear(dtable.span);
+                self.backend.scatter_add(dy.span, x.span, dtable);
+            }
+            Op::BatchNorm { epsilon, .. } => {
+                let (norm, (sums, moments)) = (memory.norm(id, *epsilon), memory.statistics(id));
+                self.backend.batch_sums(dy, x.span, sums);
+                // From this rank's sums: the gradients of the weights are added up later.
+                self.backend.batch_norm_weights(sums, moments, norm, [0, 1].map(dweight));
+                if self.learns(input) {
+                    sum_over_ranks(self.backend, sums, peers)?;
+                }
+                let sums = (sums, memory.lanes(id, global_rows));
+                self.send(input, |backend, dx| {
+                    backend.batch_norm_backward(x, moments, norm, sums, [dy.span, dx]);
+                });
+            }
+            Op::LayerNorm { epsilon } => {
+                let (norm, dnorm) = (memory.norm(id, *epsilon), [0, 1].map(dweight));
+                let kernel =
+                    |backend: &mut B, dx| backend.layer_norm_backward(x, norm, dy.span, dnorm, dx);
+                if self.learns(input) {
+                    self.send(input, kernel);
+                } else {
+                    kernel(self.backend, memory.scratch.slice(0..x.span.len));
+                }
+            }
+            Op::Dropout { rate } => self.send(input, |backend, dx| {
+                let keys = memory.word(memory.supervision.row_key, rows);
+                let dy = dy.span.matrix(rows, memory.graph.width(id));
+                backend.dropout(dy, *rate, derive_seed(seed, &[id as u64]), keys, dx);
+            }),
+            Op::Concat => {
+                let mut first = 0;
+                for &part in &node.inputs {
+                    let cols = memory.graph.last_axis(part);
+                    self.send(part, |backend, dx| {
+                        backend.copy(dy.columns(first, cols), dx.matrix(dy.rows, cols));
+                    });
+                    first += cols;
+                }
+            }
+            Op::Reshape { .. } => {
+                self.send(input, |backend, dx| backend.copy(dy, dx.matrix(dy.rows, dy.cols)));
+            }
+            Op::Add | Op::Sub | Op::Mul | Op::Div => {
+                let operands = [0, 1].map(|side| memory.rows_of(node.inputs[side], rows));
+                let dy = dy.span.matrix(rows, memory.graph.width(id));
+                for (&operand, side) in node.inputs.iter().zip([Operand::Left, Operand::Right]) {
+                    self.send(operand, |backend, d| {
+                        backend.combine_backward(arithmetic(&node.op), operands, side, dy, d);
+                    });
+                }
+            }
+            Op::Relu | Op::Gelu | Op::Silu | Op::Tanh | Op::Sigmoid => {
+                self.send(input, |backend, dx| {
+                    backend.activate_backward(activation(&node.op), x.span, y.span, dy.span, dx);
+                });
+            }
+            Op::Softmax => self.send(input, |backend, dx| backend.softmax_backward(y, dy.span, dx)),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,105 @@
+//! The forward pass.
+
+use super::{Pass, Peers, Program, activation, arithmetic, sum_over_ranks};
+use crate::{Backend, Op, derive_seed};
+
+impl<B: Backend> Program<B> {
+    /// Runs the loaded batch without dropout and with batch norm's running statistics.
+    pub fn infer<P: Peers>(&mut self, peers: &mut P) -> Result<(), P::Error> {
+        self.run(false, peers)
+    }
+
+    /// Runs the loaded rows as this rank's part of a training batch of `global_rows`. All ranks must
+    /// call this together, even those without rows. `seed` must be new for each batch.
+    pub fn forward<P: Peers>(
+        &mut self,
+        global_rows: usize,
+        seed: u64,
+        peers: &mut P,
+    ) -> Result<(), P::Error> {
+        self.pass = Pass { global_rows, seed, ..self.pass };
+        self.run(true, peers)
+    }
+
+    fn run<P: Peers>(&mut self, training: bool, peers: &mut P) -> Result<(), P::Error> {
+        for id in 0..self.memory.places.len() {
+            peers.may_go_on()?;
+            self.forward_node(id, training, peers)?;
+        }
+        let (memory, rows) = (&self.memory, self.pass.rows);
+        for (objective, losses) in memory.supervision.objectives.iter().zip(&memory.losses) {
+            let y = memory.rows_of(objective.node, rows);
+            let targets = memory.slot(objective.target, rows);
+            self.backend.loss(objective.loss, y, targets, losses.slice(0..rows));
+        }
+        Ok(())
+    }
+
+    fn forward_node<P: Peers>(
+        &mut self,
+        id: usize,
+        training: bool,
+        peers: &mut P,
+    ) -> Result<(), P::Error> {
+        let (backend, memory) = (&mut self.backend, &self.memory);
+        let Pass { rows, global_rows, seed } = self.pass;
+        let node = &memory.graph.network().nodes[id];
+        let fused = memory.places[id].fused;
+        let weight = |nth| memory.tensor(memory.weights, id, nth);
+        let input = || memory.lanes_of(node.inputs[0], rows);
+        let y = memory.lanes_of(id, rows);
+        match &node.op {
+            Op::Constant { .. } | Op::Reshape { .. } => {}
+            Op::Relu if fused => {}
+            Op::Input { column } => {
+                backend.copy(memory.slot(memory.layout.inputs[column], rows), y)
+            }
+            Op::Dense { bias, .. } => {
+                let kernel = memory.table(memory.weights, id);
+                backend.dense(input(), kernel, bias.then(|| weight(1)), fused, y);
+            }
+            Op::Embedding { .. } => {
+                backend.gather(memory.table(memory.weights, id), input().span, y.span);
+            }
+            Op::BatchNorm { momentum, epsilon } => {
+                let (x, mut moments) = (input(), [weight(2), weight(3)]);
+                if training {
+                    let (sums, batch) = memory.statistics(id);
+                    backend.batch_sums(x, x.span, sums);
+                    sum_over_ranks(backend, sums, peers)?;
+                    let count = memory.lanes(id, global_rows);
+                    backend.batch_moments(sums, count, *momentum, [batch, moments]);
+                    moments = batch;
+                }
+                backend.batch_norm(x, moments, memory.norm(id, *epsilon), y.span);
+            }
+            Op::LayerNorm { epsilon } => {
+                backend.layer_norm(input(), memory.norm(id, *epsilon), y.span);
+            }
+            Op::Dropout { rate } if training => {
+                let keys = memory.word(memory.supervision.row_key, rows);
+                let x = memory.rows_of(node.inputs[0], rows);
+                backend.dropout(x, *rate, derive_seed(seed, &[id as u64]), keys, y.span);
+            }
+            Op::Dropout { .. } => backend.copy(input(), y),
+            Op::Concat => {
+                let mut first = 0;
+                for &part in &node.inputs {
+                    let x = memory.lanes_of(part, rows);
+                    backend.copy(x, y.columns(first, x.cols));
+                    first += x.cols;
+                }
+            }
+            Op::Add | Op::Sub | Op::Mul | Op::Div => {
+                let operands = [0, 1].map(|side| memory.rows_of(node.inputs[side], rows));
+                backend.combine(arithmetic(&node.op), operands, memory.rows_of(id, rows));
+            }
+            Op::Relu | Op::Gelu | Op::Silu | Op::Tanh | Op::Sigmoid => {
+                backend.activate(activation(&node.op), input().span, y.span);
+            }
+            Op::Softmax => backend.softmax(input(), y.span),
+            Op::Argmax => backend.argmax(input(), y.span),
+        }
+        Ok(())
+    }
+}
