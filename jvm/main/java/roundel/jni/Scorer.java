@@ -1,0 +1,17 @@
+package roundel.jni;
+
+/** Runs a model over blocks. It shares the model's weights, and may outlive the model's handle. */
+public final class Scorer extends Handle {
+  public Scorer(OpenModel model, String handleInvalid, int threads) {
+    super(() -> model.call(handle -> Native.scorerNew(handle, handleInvalid, threads)));
+  }
+
+  /**
+   * Row r's outputs go side by side to {@code outputs[r * width ...]}, where width is the sum of
+   * the outputs' widths; {@code kept[r]} is false if the row was skipped. The arrays may be longer
+   * than the block needs.
+   */
+  public void score(byte[] block, double[] outputs, boolean[] kept) {
+    run(scorer -> Native.scorerScore(scorer, block, outputs, kept));
+  }
+}

@@ -1,0 +1,33 @@
+package roundel.nn;
+
+/**
+ * Starts and ends a network in Java; the methods of {@link Node} do the rest.
+ *
+ * <pre>{@code
+ * Node x = Layers.concat(Layers.input("store").embedding(10), Layers.input("sales").batchNorm());
+ * Network network = Layers.network(x.dense(64, "relu").dense(1).times(2.0));
+ * }</pre>
+ */
+public final class Layers {
+  private Layers() {}
+
+  /** The column of this name. Its width comes from the data. */
+  public static Node input(String column) {
+    return Node.input(column);
+  }
+
+  /** The same numbers in every row. */
+  public static Node constant(double... values) {
+    return Node.constant(values);
+  }
+
+  /** Joins nodes along their last axis. */
+  public static Node concat(Node... nodes) {
+    return Node.concat(nodes);
+  }
+
+  /** The network that computes these outputs. */
+  public static Network network(Node... outputs) {
+    return Network.of(outputs);
+  }
+}

@@ -1,0 +1,46 @@
+package org.apache.spark.sql.roundel
+
+import org.apache.hadoop.conf.Configuration
+import org.apache.spark.{SparkContext, SparkEnv}
+import org.apache.spark.sql.{Dataset, SparkSession}
+import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
+import org.apache.spark.sql.execution.{SparkStrategy, SQLExecution}
+
+/**
+ * All that Roundel uses of Spark's private API. What differs between Spark's lines is in
+ * [[VersionShim]], of which each line has its own.
+ */
+object SparkShim extends VersionShim {
+
+  /** How many tasks the executors that are registered now can run at once. */
+  def slots(sc: SparkContext): Int =
+    sc.maxNumConcurrentTasks(sc.resourceProfileManager.defaultResourceProfile)
+
+  /** Deletes the files of one shuffle, leaving those of its ancestors, which are the user's. */
+  def removeShuffle(sc: SparkContext, shuffleId: Int): Unit =
+    sc.cleaner.foreach(_.doCleanupShuffle(shuffleId, blocking = false))
+
+  /** The host under which other executors reach this one. */
+  def executorHost: String = SparkEnv.get.blockManager.blockManagerId.host
+
+  /** True in local mode, where tasks run in the driver's process. */
+  def executorIsDriver: Boolean = SparkEnv.get.executorId == SparkContext.DRIVER_IDENTIFIER
+
+  def analyzed(dataset: Dataset[_]): LogicalPlan = dataset.queryExecution.analyzed
+
+  /** Runs the body as an action on the dataset: with its session's settings, and in the SQL tab. */
+  def asAction[T](dataset: Dataset[_], name: String)(body: => T): T =
+    SQLExecution.withNewExecutionId(dataset.queryExecution, Some(name))(body)
+
+  def addStrategy(session: SparkSession, strategy: SparkStrategy): Unit = {
+    val state = session.sessionState
+    state.experimentalMethods.synchronized {
+      if (!state.planner.strategies.contains(strategy)) {
+        state.experimentalMethods.extraStrategies :+= strategy
+      }
+    }
+  }
+
+  /** Hadoop's configuration with the session's own settings laid over it. */
+  def hadoopConf(session: SparkSession): Configuration = session.sessionState.newHadoopConf()
+}

@@ -1,0 +1,49 @@
+package roundel
+
+import java.util.{Collections, Map => JMap}
+
+import org.apache.spark.{SparkConf, SparkContext}
+import org.apache.spark.api.plugin.{DriverPlugin, ExecutorPlugin, PluginContext, SparkPlugin}
+import org.apache.spark.sql.SparkSessionExtensions
+import org.slf4j.LoggerFactory
+
+import roundel.jni.Library
+import roundel.score.ScoreStrategy
+
+/**
+ * For `spark.plugins`. Loads the native library as the driver and each executor start, so that a
+ * host that cannot run it shows before any job does, and adds [[RoundelExtensions]] to all sessions.
+ */
+class RoundelPlugin extends SparkPlugin {
+  override def driverPlugin(): DriverPlugin = new DriverPlugin {
+    override def init(sc: SparkContext, context: PluginContext): JMap[String, String] = {
+      loadLibrary(context)
+      addExtensions(context.conf)
+      Collections.emptyMap()
+    }
+  }
+
+  override def executorPlugin(): ExecutorPlugin = new ExecutorPlugin {
+    override def init(context: PluginContext, extraConf: JMap[String, String]): Unit =
+      loadLibrary(context)
+  }
+
+  private def loadLibrary(context: PluginContext): Unit = {
+    val instructions = Library.instructionSet()
+    LoggerFactory
+      .getLogger(classOf[RoundelPlugin])
+      .info(s"Roundel uses $instructions instructions on ${context.hostname}")
+  }
+
+  private def addExtensions(conf: SparkConf): Unit = {
+    val key = "spark.sql.extensions"
+    val others = conf.get(key, "").split(",").map(_.trim).filter(_.nonEmpty)
+    conf.set(key, (others :+ classOf[RoundelExtensions].getName).distinct.mkString(","))
+  }
+}
+
+/** For `spark.sql.extensions`. Plans scoring as a batch operator. */
+class RoundelExtensions extends (SparkSessionExtensions => Unit) {
+  override def apply(extensions: SparkSessionExtensions): Unit =
+    extensions.injectPlannerStrategy(_ => ScoreStrategy)
+}

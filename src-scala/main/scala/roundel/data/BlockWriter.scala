@@ -1,0 +1,65 @@
+package roundel.data
+
+import org.apache.spark.sql.catalyst.InternalRow
+import org.apache.spark.sql.types.DataType
+
+/**
+ * Turns the rows of one partition into blocks, in the layout of docs/formats.md.
+ *
+ * @param fields for each column of a block, its ordinal in a row and its type
+ */
+private[roundel] final class BlockWriter(fields: Seq[(Int, DataType)], partition: Int) {
+  private val ordinals = fields.map(_._1).toArray
+  private val columns = fields.map(field => ArrayWriter(field._2)).toArray
+
+  private var blocksDone = 0
+  private var rowsDone = 0L
+  private var pendingRows = 0
+  private var pendingBytes = 0L
+
+  /** The position in the partition of the block being filled. */
+  def index: Int = blocksDone
+
+  /** The number of rows in earlier blocks. */
+  def firstRow: Long = rowsDone
+
+  def rows: Int = pendingRows
+
+  def isFull: Boolean = pendingRows >= BlockWriter.MaxRows || pendingBytes >= BlockWriter.MaxBytes
+
+  def append(row: InternalRow): Unit = {
+    var i = 0
+    while (i < columns.length) {
+      pendingBytes += columns(i).append(row, ordinals(i))
+      i += 1
+    }
+    pendingRows += 1
+  }
+
+  /** Returns the block and starts the next. */
+  def finish(shard: Int): Array[Byte] = {
+    val block = Buffer.allocate(BlockWriter.HeaderBytes + columns.map(_.writtenSize).sum)
+    block.putInt(partition).putInt(blocksDone).putInt(shard).putInt(columns.length)
+    block.putLong(rowsDone).putLong(pendingRows.toLong)
+    columns.foreach(_.drainTo(block))
+
+    blocksDone += 1
+    rowsDone += pendingRows
+    pendingRows = 0
+    pendingBytes = 0
+    block.array
+  }
+}
+
+private[roundel] object BlockWriter {
+  val MaxRows = 4096
+
+  /** A block ends with the row that takes it past this size. */
+  val MaxBytes: Int = 4 << 20
+
+  private val HeaderBytes = 32
+
+  /** For rows that hold exactly the block's columns. */
+  def dense(types: Seq[DataType], partition: Int): BlockWriter =
+    new BlockWriter(types.indices.zip(types), partition)
+}

@@ -1,0 +1,116 @@
+package roundel.data
+
+import org.apache.spark.ml.linalg.SQLDataTypes.VectorType
+import org.apache.spark.sql.types._
+
+import roundel.InvalidInputException
+
+/** A column of a spec or a model, under the name that the user wrote. */
+private[roundel] final case class Column(name: String, role: Role, kind: Kind) {
+
+  /** Refuses to score a type that `fit` would have read differently. */
+  def checkSameKind(dataType: DataType): Unit =
+    if (role.kindOf(name, dataType) != kind && role == Role.Category) {
+      throw new InvalidInputException(
+        s"The categorical column '$name' was of type ${kind.name} in fit, but is " +
+          s"${dataType.simpleString} here, so none of its values would be recognized. " +
+          s"Cast it to ${kind.name}.")
+    }
+}
+
+/** What the native library needs to know of a column's type. */
+private[roundel] final case class Kind(name: String)
+
+private[roundel] object Kind {
+  val Number: Kind = Kind("number")
+  val Array: Kind = Kind("array")
+  val Vector: Kind = Kind("vector")
+  val String: Kind = Kind("string")
+  val Integer: Kind = Kind("integer")
+  val Boolean: Kind = Kind("boolean")
+  val Date: Kind = Kind("date")
+
+  def ofNumbers(dataType: DataType): Option[Kind] = dataType match {
+    case _: NumericType | BooleanType => Some(Number)
+    case ArrayType(element, _) => ofNumbers(element).filter(_ != Vector).map(_ => Array)
+    case VectorType => Some(Vector)
+    case _ => None
+  }
+
+  def ofCategory(dataType: DataType): Option[Kind] = dataType match {
+    case _: StringType => Some(String)
+    case ByteType | ShortType | IntegerType | LongType => Some(Integer)
+    case BooleanType => Some(Boolean)
+    case DateType => Some(Date)
+    case _ => None
+  }
+}
+
+/**
+ * What a column is used for, which decides the types that it may have.
+ *
+ * @param name the role in a spec
+ * @param title the role in a message
+ * @param accepted the types that it takes, in a message
+ */
+private[roundel] sealed abstract class Role(val name: String, val title: String, accepted: String)
+    extends Serializable {
+
+  protected def kind(dataType: DataType): Option[Kind] = Kind.ofNumbers(dataType)
+
+  protected def remedy(dataType: DataType): String = dataType match {
+    case _: StringType => "If it holds numbers, as in a CSV file read without inferSchema, cast it."
+    case udt: UserDefinedType[_] if udt.userClass.getName.endsWith("mllib.linalg.Vector") =>
+      "It holds the vectors of spark.mllib: convert them with MLUtils.convertVectorColumnsToML."
+    case _: StructType => "Name the fields that you want, as in 'column.field'."
+    case _ => "Convert it first."
+  }
+
+  final def kindOf(column: String, dataType: DataType): Kind = kind(dataType).getOrElse {
+    throw new InvalidInputException(
+      s"The $title column '$column' is of type ${dataType.simpleString}, but must hold " +
+        s"$accepted. ${remedy(dataType)}")
+  }
+}
+
+private[roundel] object Role {
+  case object Feature extends Role("feature", "feature", "numbers, arrays or vectors") {
+    override protected def remedy(dataType: DataType): String = dataType match {
+      case _: StringType => s"List it in categoricalCols. ${super.remedy(dataType)}"
+      case DateType => "List it in categoricalCols, or derive numbers such as dayofyear from it."
+      case _ => super.remedy(dataType)
+    }
+  }
+
+  case object Category
+      extends Role("category", "categorical", "strings, integers, booleans or dates") {
+    override protected def kind(dataType: DataType): Option[Kind] = Kind.ofCategory(dataType)
+
+    override protected def remedy(dataType: DataType): String =
+      if (Kind.ofNumbers(dataType).isEmpty) "Cast it to one of those."
+      else "If it holds codes, cast it to int or string; otherwise list it in featuresCols."
+  }
+
+  case object Label extends Role("label", "label", "numbers, arrays or vectors") {
+    override protected def remedy(dataType: DataType): String = dataType match {
+      case _: StringType => s"Index names of classes with StringIndexer. ${super.remedy(dataType)}"
+      case _ => super.remedy(dataType)
+    }
+  }
+
+  case object Weight extends Role("weight", "weight", "one number in each row") {
+    override protected def kind(dataType: DataType): Option[Kind] =
+      super.kind(dataType).filter(_ == Kind.Number)
+  }
+
+  case object Validation extends Role("validation", "validation indicator", "booleans") {
+    override protected def kind(dataType: DataType): Option[Kind] =
+      if (dataType == BooleanType) Some(Kind.Number) else None
+
+    override protected def remedy(dataType: DataType): String =
+      "Derive it with a comparison that is true for the rows to validate on."
+  }
+
+  def named(name: String): Role =
+    Seq[Role](Feature, Category, Label, Weight, Validation).find(_.name == name).get
+}

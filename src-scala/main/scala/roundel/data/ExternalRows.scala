@@ -1,0 +1,80 @@
+package roundel.data
+
+import java.time.LocalDate
+
+import org.apache.spark.ml.linalg.{Vector => MLVector}
+import org.apache.spark.ml.linalg.SQLDataTypes.VectorType
+import org.apache.spark.sql.Row
+import org.apache.spark.sql.catalyst.{CatalystTypeConverters, InternalRow}
+import org.apache.spark.sql.catalyst.expressions.{BindReferences, Expression, Literal}
+import org.apache.spark.sql.catalyst.util.GenericArrayData
+import org.apache.spark.sql.types._
+
+import roundel.InvalidInputException
+
+/** Reads a model's columns from a user's `Row`. */
+private[roundel] object ExternalRows {
+
+  /** A block of one row. A row without a schema must hold exactly the columns, in their order. */
+  def block(row: Row, columns: Seq[Column]): Array[Byte] = {
+    val values = if (row.schema == null) byPosition(row, columns) else byName(row, columns)
+    columns.zip(values).foreach { case (column, value) => column.checkSameKind(value.dataType) }
+    val writer = BlockWriter.dense(values.map(_.dataType), partition = 0)
+    writer.append(InternalRow.fromSeq(values.map(_.value)))
+    writer.finish(shard = 0)
+  }
+
+  private def byName(row: Row, columns: Seq[Column]): Seq[Literal] = {
+    val available = Columns.of(row.schema)
+    // Only what is read is converted, so that other columns may hold anything.
+    columns.map { column =>
+      val found = available.find(column.name, column.role)
+      val source = found.references.head
+      val ordinal = available.attributes.indexOf(source)
+      val value = CatalystTypeConverters.createToCatalystConverter(source.dataType)(row(ordinal))
+      val bound = BindReferences.bindReference[Expression](found, Seq(source))
+      Literal(bound.eval(InternalRow(value)), found.dataType)
+    }
+  }
+
+  private def byPosition(row: Row, columns: Seq[Column]): Seq[Literal] = {
+    if (row.length != columns.size) {
+      throw new InvalidInputException(
+        s"The row has ${row.length} values and no schema, but the model reads ${columns.size}: " +
+          s"${columns.map(_.name).mkString(", ")}. Give them in that order, or give a schema.")
+    }
+    columns.zipWithIndex.map { case (column, i) => typed(row(i), column) }
+  }
+
+  private def typed(value: Any, column: Column): Literal = value match {
+    case null => Literal(null, typeOf(column.kind))
+    case vector: MLVector => Literal.create(vector, VectorType)
+    case _: Array[_] | _: collection.Seq[_] =>
+      Literal(new GenericArrayData(numbers(value, column).toArray), ArrayType(DoubleType))
+    case _: Number | _: Boolean | _: String | _: java.sql.Date | _: LocalDate => Literal(value)
+    case _ => throw unreadable(value, column)
+  }
+
+  private def numbers(value: Any, column: Column): Iterator[Any] = value match {
+    case null => Iterator(null)
+    case number: Number => Iterator(number.doubleValue)
+    case flag: Boolean => Iterator(if (flag) 1.0 else 0.0)
+    case array: Array[_] => array.iterator.flatMap(numbers(_, column))
+    case seq: collection.Seq[_] => seq.iterator.flatMap(numbers(_, column))
+    case _ => throw unreadable(value, column)
+  }
+
+  private def typeOf(kind: Kind): DataType = kind match {
+    case Kind.Array => ArrayType(DoubleType)
+    case Kind.Vector => VectorType
+    case Kind.String => StringType
+    case Kind.Integer => LongType
+    case Kind.Boolean => BooleanType
+    case Kind.Date => DateType
+    case _ => DoubleType
+  }
+
+  private def unreadable(value: Any, column: Column) = new InvalidInputException(
+    s"The row holds a ${value.getClass.getName} for the ${column.role.title} column " +
+      s"'${column.name}', which was of type ${column.kind.name} in fit.")
+}

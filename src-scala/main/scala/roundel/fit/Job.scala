@@ -1,0 +1,59 @@
+package roundel.fit
+
+import java.util.concurrent.ConcurrentLinkedQueue
+import java.util.concurrent.locks.LockSupport
+
+import scala.concurrent.Await
+import scala.concurrent.duration._
+import scala.util.Try
+
+import org.apache.spark.SparkContext
+import org.apache.spark.rdd.RDD
+
+/** A running Spark job in which each task yields one value. Closing it cancels it. */
+private final class Job[T](rdd: RDD[T], partitions: Seq[Int], description: String)
+    extends AutoCloseable {
+  private val results = new ConcurrentLinkedQueue[(Int, T)]
+
+  private val future = Job.described(rdd.context, description) {
+    val receive = (index: Int, result: T) => results.add(partitions(index) -> result): Unit
+    rdd.context.submitJob(rdd, Job.first[T], partitions, receive, ())
+  }
+
+  /** How the job ended, if it has. All results of a job that succeeded have arrived by then. */
+  def outcome: Option[Try[Unit]] = future.value
+
+  /** The results that have arrived since the last call, each with its partition. */
+  def takeResults(): List[(Int, T)] =
+    Iterator.continually(results.poll()).takeWhile(_ != null).toList
+
+  def await(): List[T] = {
+    Await.result(future, Duration.Inf)
+    takeResults().map(_._2)
+  }
+
+  /**
+   * Waits, even on an interrupted thread, until the scheduler has dropped the job: removing a
+   * shuffle under a job that it still runs would crash the scheduler.
+   */
+  override def close(): Unit = if (!future.isCompleted) {
+    future.cancel()
+    val deadline = Job.CancelTimeout.fromNow
+    while (!future.isCompleted && deadline.hasTimeLeft()) LockSupport.parkNanos(5.millis.toNanos)
+  }
+}
+
+private object Job {
+  private val CancelTimeout = 30.seconds
+  private val Description = "spark.job.description"
+
+  private def first[T]: Iterator[T] => T = _.next()
+
+  /** Adds to the caller's description of the jobs that the body starts. */
+  def described[T](sc: SparkContext, description: String)(body: => T): T = {
+    val outer = sc.getLocalProperty(Description)
+    sc.setJobDescription(Option(outer).filter(_.nonEmpty).fold(description)(_ + ": " + description))
+    try body
+    finally sc.setJobDescription(outer)
+  }
+}

@@ -1,0 +1,31 @@
+package roundel.fit
+
+import roundel.util.Json
+
+/** What the driver needs of a plan. `rows` are the training rows. */
+private[roundel] final case class PlanSummary(
+    shardRows: IndexedSeq[Long],
+    rows: Long,
+    validationRows: Long,
+    skippedRows: Long,
+    weights: Long,
+    epochs: Int,
+    batchSize: Long,
+    usefulWorkers: Int,
+    warnings: Seq[String])
+
+private[roundel] object PlanSummary {
+  def parse(text: String): PlanSummary = {
+    val json = Json.parse(text)
+    PlanSummary(
+      shardRows = Json.elements(json.get("shardRows")).map(_.asLong),
+      rows = json.get("rows").asLong,
+      validationRows = json.get("validationRows").asLong,
+      skippedRows = json.get("skippedRows").asLong,
+      weights = json.get("weights").asLong,
+      epochs = json.get("epochs").asInt,
+      batchSize = json.get("batchSize").asLong,
+      usefulWorkers = json.get("usefulWorkers").asInt,
+      warnings = Json.elements(json.get("warnings")).map(_.asText))
+  }
+}

@@ -1,0 +1,103 @@
+package roundel.fit
+
+import java.util.Locale
+
+import scala.concurrent.duration._
+
+import com.fasterxml.jackson.databind.JsonNode
+import org.slf4j.LoggerFactory
+
+import roundel.ml.EpochRecord
+import roundel.util.Json
+
+/**
+ * Turns the events of one fit into lines, few enough to read.
+ *
+ * @param show takes the lines; without it they go to the log alone
+ */
+private[roundel] final class Progress(
+    show: Option[String => Unit],
+    now: () => Deadline = () => Deadline.now) {
+  import Progress._
+
+  private var epochs = 0
+  private var lastEpochShown = 0
+  private var lastLine = now()
+
+  /** Something that the user should learn even from a fit that is not verbose. */
+  def note(line: String): Unit = if (show.isEmpty) log.warn(line) else emit(line)
+
+  def begin(plan: PlanSummary, workers: Int): Unit = {
+    epochs = plan.epochs
+    val others = Seq(plan.validationRows -> "more for validation", plan.skippedRows -> "skipped")
+      .collect { case (rows, fate) if rows > 0 => s"${grouped(rows)} $fate" }
+    val aside = if (others.isEmpty) "" else others.mkString(" (", ", ", ")")
+    emit(
+      s"training on ${count(plan.rows, "row")}$aside: ${count(plan.weights, "weight")}, " +
+        s"${count(workers.toLong, "worker")}, batches of ${grouped(plan.batchSize)}")
+    plan.warnings.foreach(warning => note(s"warning: $warning"))
+  }
+
+  /** Takes a progress event of docs/formats.md. */
+  def advance(event: JsonNode): Unit = {
+    val quiet = now() - lastLine
+    val epoch = event.path("epoch").asInt
+    val speed = rate(Json.number(event.path("rowsPerSecond")))
+    val left = Some(Json.number(event.path("secondsLeft"))).filter(_ >= 0.5).map(time(_) + " left")
+
+    if (event.hasNonNull("record")) {
+      if (quiet >= EpochPeriod || epoch == 1 || epoch == epochs) {
+        emitEpoch(EpochRecord.parse(event.get("record")), speed ++ left)
+      }
+    } else if (quiet >= WithinEpochPeriod) {
+      val done = (event.path("fraction").asDouble * epochs - (epoch - 1)) max 0 min 1
+      val loss = s"loss ${number(Json.number(event.path("loss")))}"
+      emitFields(epoch, Seq(format("%.0f%%", done * 100), loss) ++ speed ++ left)
+    }
+  }
+
+  /** Shows the last epoch, which early stopping gives no notice of, and the one that was kept. */
+  def end(history: Seq[EpochRecord], bestEpoch: Int): Unit = history.lastOption.foreach { last =>
+    if (last.epoch > lastEpochShown) emitEpoch(last, rate(last.rows / last.seconds))
+    if (bestEpoch != last.epoch) emit(s"kept the weights of epoch $bestEpoch, the best")
+  }
+
+  private def emitEpoch(record: EpochRecord, pace: Seq[String]): Unit = {
+    lastEpochShown = record.epoch
+    emitFields(record.epoch, record.metrics.toSeq.map { case (k, v) => s"$k ${number(v)}" } ++ pace)
+  }
+
+  private def emitFields(epoch: Int, fields: Seq[String]): Unit =
+    emit((s"epoch $epoch/$epochs" +: fields).mkString("  "))
+
+  private def emit(line: String): Unit = {
+    lastLine = now()
+    show.fold(log.info(line))(_(line))
+  }
+}
+
+private[roundel] object Progress {
+  private val log = LoggerFactory.getLogger(classOf[Progress])
+
+  private val EpochPeriod = 1.second
+  private val WithinEpochPeriod = 5.seconds
+
+  def count(n: Long, noun: String): String = s"${grouped(n)} $noun${if (n == 1) "" else "s"}"
+
+  private def grouped(n: Long) = format("%,d", n)
+
+  private def rate(rowsPerSecond: Double): Seq[String] =
+    Seq(rowsPerSecond).filter(java.lang.Double.isFinite).map(r => s"${grouped(r.round)} rows/s")
+
+  private def number(value: Double) =
+    if (value.isNaN) "n/a"
+    else if (value == 0 || value.abs >= 1e-3 && value.abs < 1e5) format("%.4f", value)
+    else format("%.3e", value)
+
+  private def time(seconds: Double) =
+    if (seconds < 120) s"${seconds.round} s"
+    else if (seconds < 7200) s"${(seconds / 60).round} min"
+    else format("%.1f h", seconds / 3600)
+
+  private def format(pattern: String, value: Any) = pattern.formatLocal(Locale.ROOT, value)
+}

@@ -1,0 +1,62 @@
+package roundel.fit
+
+import scala.concurrent.duration._
+
+import roundel.{InvalidInputException, RoundelException, Settings}
+
+/**
+ * Sizes a gang to the cluster. Spark itself takes ten minutes to refuse a barrier stage that does
+ * not fit, and never refuses ordinary tasks that wait for each other.
+ *
+ * @param slotsNow the slots of the executors that are registered
+ */
+private[roundel] final class Slots(cluster: Cluster, slotsNow: () => Int, asked: Option[Int]) {
+
+  /** Returns once the workers that were asked for can run at the same time. */
+  def await(timeout: FiniteDuration, progress: Progress): Unit = asked.foreach { workers =>
+    cluster.limit.filter(_.slots < workers).foreach { limit =>
+      throw new InvalidInputException(
+        s"numWorkers is $workers, but this cluster can run only ${limit.slots} " +
+          s"${if (limit.slots == 1) "task" else "tasks"} at once (${limit.cause}), and all " +
+          "workers must run together. Lower numWorkers, leave it unset, or give Spark more cores.")
+    }
+    // Under dynamic allocation, it is the gang's pending tasks that bring the executors.
+    if (!cluster.allocatesDynamically && slotsNow() < workers) {
+      progress.note(
+        s"waiting up to ${timeout.toCoarsest} for executors: $workers workers need a slot each, " +
+          s"and there are ${slotsNow()}")
+      awaitExecutors(workers, timeout)
+    }
+  }
+
+  private def awaitExecutors(workers: Int, timeout: FiniteDuration): Unit = {
+    val deadline = timeout.fromNow
+    while (slotsNow() < workers) {
+      if (deadline.isOverdue()) {
+        throw new RoundelException(
+          s"numWorkers is $workers, but after ${timeout.toCoarsest} the executors that have " +
+            s"registered can run only ${slotsNow()} at once. Lower numWorkers, ask for more " +
+            s"executors, or raise ${Settings.SlotsTimeout.key} if they are still starting.")
+      }
+      Thread.sleep(Slots.PollMillis)
+    }
+  }
+
+  /** The largest gang that this fit may have, known before the data is. */
+  val mostWorkers: Int = asked.getOrElse {
+    cluster.limit.fold(slotsNow())(_.slots) min Slots.MostUnasked max Slots.LeastMost
+  }
+
+  /** @param useful the most workers that the data and the network can keep busy */
+  def workers(useful: Int): Int = asked.getOrElse(useful min slotsNow() min mostWorkers max 1)
+}
+
+private object Slots {
+  private val PollMillis = 100L
+
+  /** Bounds the shards of a fit on a very large cluster. */
+  private val MostUnasked = 256
+
+  /** Leaves room for executors that register while the data is packed. */
+  private val LeastMost = 8
+}

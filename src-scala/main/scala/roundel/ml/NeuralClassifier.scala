@@ -1,0 +1,113 @@
+package roundel.ml
+
+import org.apache.spark.ml.classification.{ProbabilisticClassificationModel, ProbabilisticClassifier}
+import org.apache.spark.ml.linalg.{Vector, Vectors}
+import org.apache.spark.ml.param.ParamMap
+import org.apache.spark.ml.util.{Identifiable, MLReadable, MLReader}
+import org.apache.spark.sql.{DataFrame, Dataset, Row}
+import org.apache.spark.sql.types.StructType
+
+import roundel.InvalidInputException
+import roundel.score.{Logits, ModelFile, Outputs}
+
+/**
+ * Trains a neural network to tell classes apart. A label is the index of a class, from 0, or a
+ * one-hot vector.
+ *
+ * A `network` ends in logits: one for two classes, or one for each class. A final sigmoid or softmax
+ * is folded into the loss, never applied twice.
+ */
+class NeuralClassifier(override val uid: String)
+    extends ProbabilisticClassifier[Vector, NeuralClassifier, NeuralClassificationModel]
+    with NeuralTrainer[NeuralClassifier, NeuralClassificationModel]
+    with LossParams {
+
+  def this() = this(Identifiable.randomUID("NeuralClassifier"))
+
+  def setLoss(value: String): NeuralClassifier = chain(loss, value)
+
+  override def fit(dataset: Dataset[_]): NeuralClassificationModel = train(dataset)
+
+  override protected def train(dataset: Dataset[_]): NeuralClassificationModel =
+    fitWithProgress(dataset, StandardError)
+
+  override def transformSchema(schema: StructType): StructType = schemaAfterFit(schema)
+
+  override def copy(extra: ParamMap): NeuralClassifier = defaultCopy(extra)
+
+  override private[ml] def objective =
+    Objective("classifier", Seq($(labelCol)), Seq("prediction"), get(loss).map(Seq(_)))
+
+  override private[ml] def outputColumns(scalar: Seq[Boolean]) =
+    Seq($(rawPredictionCol) -> false, $(probabilityCol) -> false, $(predictionCol) -> true)
+
+  override private[ml] def createModel(file: ModelFile) =
+    new NeuralClassificationModel(uid, Some(file))
+}
+
+/**
+ * A model from [[NeuralClassifier]]. Its raw prediction holds the logits or, for two classes,
+ * (-m, m) with m the log odds of class 1.
+ */
+class NeuralClassificationModel private[ml] (
+    override val uid: String,
+    override private[ml] val stored: Option[ModelFile])
+    extends ProbabilisticClassificationModel[Vector, NeuralClassificationModel]
+    with TrainedNetwork[NeuralClassificationModel]
+    with LossParams {
+
+  def this(uid: String) = this(uid, None)
+
+  def this() = this(Identifiable.randomUID("NeuralClassificationModel"))
+
+  /** The numbers in a row of features, with one for each category. */
+  override def numFeatures: Int = summary.numFeatures
+
+  override def numClasses: Int = summary.classes
+
+  /** For a model that reads one column of vectors. */
+  override def predictRaw(features: Vector): Vector = raw(score(features))
+
+  /** Finds the columns by name or, in a row without a schema, takes features then categories. */
+  def predictRaw(row: Row): Vector = raw(score(row))
+
+  def predictProbability(row: Row): Vector = raw2probabilityInPlace(predictRaw(row))
+
+  def predict(row: Row): Double = raw2prediction(predictRaw(row))
+
+  private def raw(logits: Array[Double]) = Vectors.dense(Logits.raw(logits, 0, logits.length))
+
+  override protected def raw2probabilityInPlace(rawPrediction: Vector): Vector =
+    Vectors.dense(Logits.toProbabilityInPlace(rawPrediction.toArray))
+
+  override def transform(dataset: Dataset[_]): DataFrame = score(dataset)
+
+  override def transformSchema(schema: StructType): StructType = scoredSchema(schema)
+
+  override def copy(extra: ParamMap): NeuralClassificationModel =
+    copyInto(new NeuralClassificationModel(uid, stored), extra)
+
+  override private[ml] def outputs = {
+    val chosen = get(thresholds).map(_.toIndexedSeq)
+    chosen.filter(_.size != numClasses).foreach { wrong =>
+      throw new InvalidInputException(
+        s"thresholds has ${wrong.size} values, but the model has $numClasses classes. " +
+          "Give one for each class.")
+    }
+    Outputs.Classes(summary.width, $(rawPredictionCol), $(probabilityCol), $(predictionCol), chosen)
+  }
+}
+
+object NeuralClassifier extends MLReadable[NeuralClassifier] {
+  override def read: MLReader[NeuralClassifier] =
+    StageReader.estimator(new NeuralClassifier(_))
+
+  override def load(path: String): NeuralClassifier = super.load(path)
+}
+
+object NeuralClassificationModel extends MLReadable[NeuralClassificationModel] {
+  override def read: MLReader[NeuralClassificationModel] =
+    StageReader.model("classifier", new NeuralClassificationModel(_, _))
+
+  override def load(path: String): NeuralClassificationModel = super.load(path)
+}

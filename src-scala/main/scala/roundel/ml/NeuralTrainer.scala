@@ -1,0 +1,124 @@
+package roundel.ml
+
+import org.apache.spark.ml.{Estimator, Model}
+import org.apache.spark.ml.linalg.SQLDataTypes.VectorType
+import org.apache.spark.ml.param.Param
+import org.apache.spark.ml.util.{MLWritable, MLWriter}
+import org.apache.spark.sql.Dataset
+import org.apache.spark.sql.catalyst.expressions.NamedExpression
+import org.apache.spark.sql.catalyst.plans.logical.Project
+import org.apache.spark.sql.roundel.SparkShim
+import org.apache.spark.sql.types.{DoubleType, StructField, StructType}
+
+import roundel.InvalidInputException
+import roundel.data.{Columns, Role}
+import roundel.fit.{Fit, Progress}
+import roundel.jni.Library
+import roundel.nn.Network
+import roundel.score.ModelFile
+import roundel.util.Json
+
+/** What a kind of estimator adds to a spec. */
+private[ml] final case class Objective(
+    task: String,
+    labels: Seq[String],
+    outputs: Seq[String],
+    losses: Option[Seq[String]],
+    lossWeights: Option[Seq[Double]] = None)
+
+/** What all estimators do alike: turn their params into a spec, and fit it. */
+trait NeuralTrainer[E, M <: Model[M]] extends NeuralSetters[E] with MLWritable {
+  self: Estimator[M] =>
+
+  private[ml] def objective: Objective
+
+  /** The columns that a model will add, given whether each output is one number. */
+  private[ml] def outputColumns(scalar: Seq[Boolean]): Seq[(String, Boolean)] =
+    objective.outputs.zip(scalar)
+
+  private[ml] def createModel(file: ModelFile): M
+
+  /** Like `fit`, but the progress goes to the listener, which can also stop the fit. */
+  def fitWithProgress(dataset: Dataset[_], listener: ProgressListener): M = {
+    if (dataset.isStreaming) {
+      throw new InvalidInputException(
+        "fit needs all rows at once, but this is a stream. Fit on a batch DataFrame; the model " +
+          "can then transform the stream.")
+    }
+    val session = dataset.sparkSession
+    val plan = SparkShim.analyzed(dataset)
+    val (spec, inputs, _) = check(Columns.of(plan, session))
+
+    val data = SparkShim.dataFrame(session, Project(inputs, plan))
+    val progress = new Progress(if ($(verbose)) Some(listener.onLine(_)) else None)
+    val file = new Fit(data, spec, get(numWorkers), progress)
+      .run(s"${getClass.getSimpleName}.fit", () => listener.isCancelled)
+    copyValues(createModel(file).setParent(this))
+  }
+
+  override def write: MLWriter = new StageWriter(this, None)
+
+  private[ml] final def schemaAfterFit(schema: StructType): StructType =
+    StructType(schema.fields ++ check(Columns.of(schema))._3)
+
+  /** Refuses all that can be refused without data. Gives the spec, its columns and the outputs. */
+  private def check(available: Columns): (String, Seq[NamedExpression], Seq[StructField]) = {
+    val (columns, inputs) = roles.map { case (name, role) =>
+      val input = available.find(name, role)
+      val kind = role.kindOf(name, input.dataType)
+      Json.obj("name" -> name, "role" -> role.name, "kind" -> kind.name) -> input
+    }.unzip
+    val spec = Json.obj(("columns" -> columns) +: settings: _*).toString
+
+    val outputs = outputColumns(Library.checkSpec(spec).toSeq).collect {
+      case (name, scalar) if name.nonEmpty =>
+        StructField(name, if (scalar) DoubleType else VectorType, nullable = false)
+    }
+    available.checkNew(outputs)
+    (spec, inputs, outputs)
+  }
+
+  private def roles: Seq[(String, Role)] = {
+    def optional(param: Param[String]) = get(param).filter(_.nonEmpty).toSeq
+    val (features, categories) = featuresAndCategories
+    features.map(_ -> Role.Feature) ++
+      categories.map(_ -> Role.Category) ++
+      objective.labels.map(_ -> Role.Label) ++
+      optional(weightCol).map(_ -> Role.Weight) ++
+      optional(validationIndicatorCol).map(_ -> Role.Validation)
+  }
+
+  private def featuresAndCategories: (Seq[String], Seq[String]) = {
+    def listed(param: Param[Array[String]]) = get(param).toSeq.flatMap(_.toSeq)
+    val features = get(featuresCol).filter(_.nonEmpty).toSeq ++ listed(featuresCols)
+    val categories = listed(categoricalCols)
+    if (features.nonEmpty || categories.nonEmpty) (features, categories)
+    else get(network).fold((Seq($(featuresCol)), categories))(Network.fromJson(_).columns)
+  }
+
+  /** All of the spec but its columns. */
+  private def settings: Seq[(String, Any)] = {
+    def value(param: Param[_]): Option[Any] = get(param).orElse(getDefault(param))
+    val documents = Seq(network, optimizerOptions).map(p => p.name -> get(p).map(Json.parse))
+    val plain = Seq[Param[_]](
+      hiddenLayers,
+      huberDelta,
+      metrics,
+      optimizer,
+      learningRate,
+      schedule,
+      warmupFraction,
+      epochs,
+      batchSize,
+      accumulationSteps,
+      clipNorm,
+      patience,
+      validationFraction,
+      seed,
+      handleInvalid,
+      device).map(p => p.name -> value(p))
+    val Objective(task, _, outputs, losses, lossWeights) = objective
+    Seq("task" -> task, "outputs" -> outputs, "losses" -> losses, "lossWeights" -> lossWeights) ++
+      documents ++ plain
+  }
+}

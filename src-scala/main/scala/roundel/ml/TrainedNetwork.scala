@@ -1,0 +1,91 @@
+package roundel.ml
+
+import org.apache.spark.ml.Model
+import org.apache.spark.ml.linalg.Vector
+import org.apache.spark.ml.param.ParamMap
+import org.apache.spark.ml.util.{MLWritable, MLWriter}
+import org.apache.spark.sql.{DataFrame, Dataset, Row}
+import org.apache.spark.sql.types.StructType
+
+import roundel.InvalidInputException
+import roundel.data.{Column, Columns, ExternalRows, Kind, Role}
+import roundel.score.{ModelFile, ModelSummary, Outputs, Score}
+
+/** What all models do alike. */
+trait TrainedNetwork[M <: Model[M]] extends NeuralParams with MLWritable { self: Model[M] =>
+
+  /** Missing only in a model that a public constructor made, as Spark's loaders ask for. */
+  private[ml] def stored: Option[ModelFile]
+
+  private[ml] def outputs: Outputs
+
+  /** A record for each epoch of the fit. */
+  def history: Array[EpochRecord] = summary.history.toArray
+
+  /** `history` as a JSON array of objects. */
+  def historyJson: String = summary.historyJson
+
+  /** What each rank trained on, such as "cpu". */
+  def devices: Array[String] = summary.devices.toArray
+
+  /** The epoch whose weights these are: the last one, unless early stopping found a better. */
+  def bestEpoch: Int = summary.bestEpoch
+
+  /** The rows that `handleInvalid` kept out of the fit. */
+  def skippedRows: Long = summary.skippedRows
+
+  /** The columns, outputs, network and history, as the model summary of docs/formats.md. */
+  def summaryJson: String = summary.json
+
+  def setHandleInvalid(value: String): M = set(handleInvalid, value).asInstanceOf[M]
+
+  override def write: MLWriter = new StageWriter(this, Some(file))
+
+  override def toString: String = {
+    val facts = stored.fold("")(file => s", numFeatures=${file.summary.numFeatures}")
+    s"${getClass.getSimpleName}: uid=$uid$facts"
+  }
+
+  private def file: ModelFile = stored.getOrElse {
+    throw new IllegalStateException(s"$uid has no weights. A model comes from fit or from load.")
+  }
+
+  private[ml] final def summary: ModelSummary = file.summary
+
+  /** The model's columns, of which the one that came from `featuresCol` follows that param. */
+  private def columns: Seq[Column] = {
+    val listed = get(featuresCols).fold(Set.empty[String])(_.toSet)
+    val unlisted = summary.columns.filter(c => c.role == Role.Feature && !listed(c.name))
+    (get(featuresCol).filter(_.nonEmpty), unlisted) match {
+      case (Some(name), Seq(only)) =>
+        summary.columns.map(column => if (column == only) column.copy(name = name) else column)
+      case _ => summary.columns
+    }
+  }
+
+  private[ml] final def scoredSchema(schema: StructType): StructType = {
+    val available = Columns.of(schema)
+    val added = outputs.fields
+    available.checkNew(added)
+    columns.foreach(available.findForScoring)
+    StructType(schema.fields ++ added)
+  }
+
+  private[ml] final def score(dataset: Dataset[_]): DataFrame =
+    Score.transform(dataset, file, columns, $(handleInvalid), outputs)
+
+  /** The numbers of all outputs, side by side. */
+  private[ml] final def score(row: Row): Array[Double] =
+    file.scoreRow(ExternalRows.block(row, columns), $(handleInvalid))
+
+  private[ml] final def score(features: Vector): Array[Double] = summary.columns match {
+    case Seq(Column(_, Role.Feature, Kind.Vector | Kind.Array)) => score(Row(features))
+    case others =>
+      throw new InvalidInputException(
+        s"This model reads the columns ${others.map(_.name).mkString(", ")}, not one vector. " +
+          "Call predict with a Row that holds them.")
+  }
+
+  private[ml] final def copyInto(model: M, extra: ParamMap): M =
+    copyValues(model, extra).setParent(parent)
+}

@@ -1,0 +1,240 @@
+package roundel.ml
+
+import scala.util.Try
+
+import org.apache.spark.ml.param._
+import org.apache.spark.ml.param.ParamValidators.{gt, gtEq, inArray, inRange}
+import org.apache.spark.ml.param.shared._
+
+import roundel.util.Json
+
+/** The columns that a network reads, and the rows that it trains on. */
+trait InputParams extends HasFeaturesCol with HasWeightCol with HasValidationIndicatorCol {
+  final val featuresCols = new StringArrayParam(
+    this,
+    "featuresCols",
+    "columns of numbers, booleans, decimals, arrays or vectors. Once this or categoricalCols is " +
+      "set, featuresCol is read only if it is set too")
+
+  final val categoricalCols = new StringArrayParam(
+    this,
+    "categoricalCols",
+    "columns of strings, integers, booleans or dates whose vocabularies fit learns. Null and " +
+      "unseen values are valid")
+
+  final val validationFraction = new DoubleParam(
+    this,
+    "validationFraction",
+    "the share of the rows to hold out for validation, drawn by the seed, in [0, 1)",
+    inRange[Double](0, 1, lowerInclusive = true, upperInclusive = false))
+
+  final val handleInvalid = new Param[String](
+    this,
+    "handleInvalid",
+    "what to do with a null, NaN or infinite number: error, skip (the row) or keep (a feature " +
+      "takes its training mean, and a row without a label is skipped)",
+    inArray(Array("error", "skip", "keep")))
+
+  final def getFeaturesCols: Array[String] = $(featuresCols)
+  final def getCategoricalCols: Array[String] = $(categoricalCols)
+  final def getValidationFraction: Double = $(validationFraction)
+  final def getHandleInvalid: String = $(handleInvalid)
+}
+
+/** The network, and what is measured of it. */
+trait NetworkParams extends Params {
+  final val network = new Param[String](
+    this,
+    "network",
+    "the network to train, as JSON from roundel.nn; numbers reach it unscaled. If unset, " +
+      "Roundel builds one of embeddings and dense layers, and standardizes the data",
+    Checks.jsonObject)
+
+  final val hiddenLayers = new IntArrayParam(
+    this,
+    "hiddenLayers",
+    "the widths (> 0) of the hidden layers of the network that Roundel builds. If unset, they " +
+      "follow from the data",
+    _.forall(_ > 0))
+
+  final val metrics = new StringArrayParam(
+    this,
+    "metrics",
+    "what to record for each epoch besides the loss: the name of any loss, accuracy, rmse, auc " +
+      "or rmspe (of log targets)")
+
+  final val huberDelta = new DoubleParam(
+    this,
+    "huberDelta",
+    "the error (> 0) at which the huber loss turns from quadratic to linear",
+    gt[Double](0))
+
+  final def getNetwork: String = $(network)
+  final def getHiddenLayers: Array[Int] = $(hiddenLayers)
+  final def getMetrics: Array[String] = $(metrics)
+  final def getHuberDelta: Double = $(huberDelta)
+}
+
+/** How the weights are updated, and for how long. */
+trait OptimizerParams extends Params {
+  final val optimizer =
+    new Param[String](this, "optimizer", "the optimizer: sgd, adam, adamw or rmsprop")
+
+  final val optimizerOptions = new Param[String](
+    this,
+    "optimizerOptions",
+    "the optimizer's own settings, such as momentum, as a JSON object",
+    Checks.jsonObject)
+
+  final val learningRate = new DoubleParam(
+    this,
+    "learningRate",
+    "the learning rate (> 0), or the peak of the schedule; it is never scaled by the number of " +
+      "workers. If unset, Roundel chooses",
+    gt[Double](0))
+
+  final val schedule = new Param[String](
+    this,
+    "schedule",
+    "how the learning rate changes: constant, warmup, cosine or one_cycle. If unset, it is " +
+      "constant when learningRate is set, and otherwise Roundel chooses")
+
+  final val warmupFraction = new DoubleParam(
+    this,
+    "warmupFraction",
+    "the share of the steps in which the schedule rises to learningRate, in [0, 1]",
+    inRange[Double](0, 1))
+
+  final val epochs = new IntParam(
+    this,
+    "epochs",
+    "the number (> 0) of passes over the training rows. If unset, it follows from the data",
+    gt[Int](0))
+
+  final val batchSize = new IntParam(
+    this,
+    "batchSize",
+    "the rows (> 0) in a batch, across all workers. If unset, it follows from the data",
+    gt[Int](0))
+
+  final val accumulationSteps = new IntParam(
+    this,
+    "accumulationSteps",
+    "the number (> 0) of batches whose gradients make one update",
+    gt[Int](0))
+
+  final val clipNorm = new DoubleParam(
+    this,
+    "clipNorm",
+    "the largest L2 norm (> 0) of the whole gradient; a longer one is scaled down",
+    gt[Double](0))
+
+  final val patience = new IntParam(
+    this,
+    "patience",
+    "stop after this many (>= 1) epochs without a better validation loss, and keep the weights " +
+      "of the best epoch",
+    gtEq[Int](1))
+
+  final def getOptimizer: String = $(optimizer)
+  final def getOptimizerOptions: String = $(optimizerOptions)
+  final def getLearningRate: Double = $(learningRate)
+  final def getSchedule: String = $(schedule)
+  final def getWarmupFraction: Double = $(warmupFraction)
+  final def getEpochs: Int = $(epochs)
+  final def getBatchSize: Int = $(batchSize)
+  final def getAccumulationSteps: Int = $(accumulationSteps)
+  final def getClipNorm: Double = $(clipNorm)
+  final def getPatience: Int = $(patience)
+}
+
+/** Where a fit runs, and what it shows. */
+trait ExecutionParams extends Params {
+  final val numWorkers = new IntParam(
+    this,
+    "numWorkers",
+    "the number (> 0) of tasks that train together, each in a slot of its own. If unset, it " +
+      "follows from the slots and the size of the data",
+    gt[Int](0))
+
+  final val device = new Param[String](
+    this,
+    "device",
+    "what to train on: auto, cpu or cuda",
+    inArray(Array("auto", "cpu", "cuda")))
+
+  final val verbose = new BooleanParam(this, "verbose", "whether to show a fit's progress")
+
+  final def getNumWorkers: Int = $(numWorkers)
+  final def getDevice: String = $(device)
+  final def getVerbose: Boolean = $(verbose)
+}
+
+/** The params of every estimator and model. A param without a default is left to Roundel. */
+trait NeuralParams
+    extends InputParams
+    with NetworkParams
+    with OptimizerParams
+    with ExecutionParams
+    with HasSeed {
+
+  setDefault(
+    validationFraction -> 0.0,
+    seed -> 0L,
+    handleInvalid -> "error",
+    optimizer -> "adam",
+    accumulationSteps -> 1,
+    device -> "auto",
+    verbose -> true)
+
+  /** A saved stage keeps the defaults of the release that wrote it. */
+  private[ml] final def restoreDefault[T](param: Param[T], value: T): Unit =
+    setDefault(param -> value)
+}
+
+/** The loss of a classifier or a regressor. */
+trait LossParams extends NeuralParams {
+  final val loss = new Param[String](
+    this,
+    "loss",
+    "what to minimize: mse, mae or huber for a regressor, binary_cross_entropy or cross_entropy " +
+      "for a classifier. If unset, it follows from the task and the labels")
+
+  final def getLoss: String = $(loss)
+}
+
+/** The labels, outputs and losses of a network of any kind. */
+trait GeneralParams extends NeuralParams {
+  final val labelCols = new StringArrayParam(
+    this,
+    "labelCols",
+    "the columns of numbers, arrays or vectors that the network's outputs learn, in their " +
+      "order. With none, the network learns to reconstruct its numeric features")
+
+  final val outputCols = new StringArrayParam(
+    this,
+    "outputCols",
+    "a column for each output of the network: a double for one number, otherwise a vector")
+
+  final val losses = new StringArrayParam(
+    this,
+    "losses",
+    "the loss of each label: mse, mae, huber, binary_cross_entropy or cross_entropy")
+
+  final val lossWeights = new DoubleArrayParam(
+    this,
+    "lossWeights",
+    "the factor (>= 0) of each loss in the sum that is minimized",
+    _.forall(_ >= 0))
+
+  setDefault(labelCols -> Array("label"), outputCols -> Array("prediction"))
+
+  final def getLabelCols: Array[String] = $(labelCols)
+  final def getOutputCols: Array[String] = $(outputCols)
+  final def getLosses: Array[String] = $(losses)
+  final def getLossWeights: Array[Double] = $(lossWeights)
+}
+
+private object Checks {
+  val jsonObject: String => Boolean = text => Try(Json.parse(text).isObject).getOrElse(false)
+}

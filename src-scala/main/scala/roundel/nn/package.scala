@@ -1,0 +1,23 @@
+package roundel
+
+/**
+ * Builds networks. Java starts from [[roundel.nn.Layers]].
+ *
+ * {{{
+ * import roundel.nn
+ *
+ * val x = nn.concat(nn.input("store").embedding(10), nn.input("sales").batchNorm())
+ * val network = nn.Network(x.dense(64, activation = "relu").dense(1) * 2.0)
+ * }}}
+ */
+package object nn {
+
+  /** The column of this name. Its width comes from the data. */
+  def input(column: String): Node = Node.input(column)
+
+  /** The same numbers in every row. */
+  def constant(values: Double*): Node = Node.constant(values.toArray)
+
+  /** Joins nodes along their last axis. */
+  def concat(nodes: Node*): Node = Node.concat(nodes.toArray)
+}

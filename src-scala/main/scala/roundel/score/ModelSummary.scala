@@ -1,0 +1,38 @@
+package roundel.score
+
+import roundel.data.{Column, Kind, Role}
+import roundel.ml.EpochRecord
+import roundel.util.Json
+
+/** The shape of one output of a network. A scalar is a double column, any other a vector. */
+private[roundel] final case class OutputShape(width: Int, scalar: Boolean)
+
+/** What the JVM needs of a model: the model summary of docs/formats.md. */
+private[roundel] final class ModelSummary(val json: String) {
+  private val root = Json.parse(json)
+
+  private def list(field: String) = Json.elements(root.path(field))
+
+  val task: String = root.path("task").asText
+
+  /** The columns of a block to score. */
+  val columns: Seq[Column] = list("columns").map { column =>
+    val role = Role.named(column.get("role").asText)
+    Column(column.get("name").asText, role, Kind(column.get("kind").asText))
+  }
+
+  val numFeatures: Int = list("columns").map(_.path("width").asInt(1)).sum
+
+  val outputs: Seq[OutputShape] =
+    list("outputs").map(o => OutputShape(o.get("width").asInt, o.get("scalar").asBoolean))
+
+  /** The numbers that a scorer gives for each row. */
+  val width: Int = outputs.map(_.width).sum
+
+  val classes: Int = root.path("classes").asInt
+  val history: Seq[EpochRecord] = list("history").map(EpochRecord.parse)
+  def historyJson: String = root.path("history").toString
+  val devices: Seq[String] = list("devices").map(_.asText)
+  val bestEpoch: Int = root.path("bestEpoch").asInt(history.lastOption.fold(0)(_.epoch))
+  val skippedRows: Long = root.path("skippedRows").asLong
+}

@@ -1,0 +1,10 @@
+package org.apache.spark.sql.roundel
+
+import org.apache.spark.sql.{classic, DataFrame, SparkSession}
+import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
+
+/** Spark 4, which keeps logical plans in the `classic` implementation of its API. */
+trait VersionShim {
+  def dataFrame(session: SparkSession, plan: LogicalPlan): DataFrame =
+    classic.Dataset.ofRows(session.asInstanceOf[classic.SparkSession], plan)
+}
