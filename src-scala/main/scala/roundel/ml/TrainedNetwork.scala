@@ -19,6 +19,9 @@ trait TrainedNetwork[M <: Model[M]] extends NeuralParams with MLWritable { self:
 
   private[ml] def outputs: Outputs
 
+  /** The columns that the model reads, in the order that a row without a schema has them. */
+  def inputCols: Array[String] = columns.map(_.name).toArray
+
   /** A record for each epoch of the fit. */
   def history: Array[EpochRecord] = summary.history.toArray
 
