@@ -1,0 +1,30 @@
+"""Roundel's exceptions."""
+
+from pyspark.errors import IllegalArgumentException
+
+
+class RoundelError(Exception):
+    """The base of Roundel's exceptions.
+
+    Attributes:
+        jvm_trace: The stack trace in the JVM, if the error arose there.
+    """
+
+    __module__ = "roundel"
+
+    jvm_trace: str | None = None
+
+
+class InvalidInputError(RoundelError, IllegalArgumentException, ValueError):
+    """The params, the network or the data cannot be used as they are."""
+
+    __module__ = "roundel"
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+
+
+class DivergedError(RoundelError):
+    """Training stopped because the loss or the weights were no longer finite."""
+
+    __module__ = "roundel"

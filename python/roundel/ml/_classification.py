@@ -1,0 +1,60 @@
+"""The classifier and its model."""
+
+from __future__ import annotations
+
+from typing import Any, cast
+
+from pyspark.ml.classification import (
+    _JavaProbabilisticClassificationModel,
+    _JavaProbabilisticClassifier,
+)
+from pyspark.ml.linalg import Vector
+
+from roundel.ml._params import ClassifierParams
+from roundel.ml._setters import ClassifierSetters
+from roundel.ml._stage import Features, TrainedNetwork, Trainer
+
+
+class NeuralClassificationModel(
+    ClassifierParams, TrainedNetwork, _JavaProbabilisticClassificationModel[Vector]
+):
+    """A model from `NeuralClassifier`, which adds `rawPrediction`, `probability`, `prediction`.
+
+    The `predict` methods score one `Row` or dict that holds the model's columns, on the driver and
+    without a job. A model that reads a single column of vectors also takes a `Vector`.
+    """
+
+    def predict(self, value: Features) -> float:
+        """The index of the likeliest class, after `thresholds`."""
+        return float(self._score("predict", value))
+
+    def predictProbability(self, value: Features) -> Vector:
+        """The probability of each class."""
+        return cast(Vector, self._score("predictProbability", value))
+
+    def predictRaw(self, value: Features) -> Vector:
+        """The logits or, for two classes, (-m, m) with m the log odds of class 1."""
+        return cast(Vector, self._score("predictRaw", value))
+
+
+class NeuralClassifier(
+    ClassifierSetters,
+    Trainer[NeuralClassificationModel],
+    _JavaProbabilisticClassifier[NeuralClassificationModel],
+):
+    """Trains a neural network to tell classes apart.
+
+    A label is the index of a class, from 0, or a one-hot vector. Without a `network`, Roundel
+    builds one of embeddings and dense layers. One of your own ends in logits: one for two classes,
+    or one for each class. A final sigmoid or softmax is folded into the loss, never applied twice.
+
+    Example::
+
+        classifier = NeuralClassifier(featuresCols=["age"], categoricalCols=["city"])
+        classifier.fit(customers).transform(prospects).select("probability")
+    """
+
+    _jvm_class = "roundel.ml.NeuralClassifier"
+
+    def _create_model(self, java_model: Any) -> NeuralClassificationModel:
+        return NeuralClassificationModel(java_model)

@@ -1,0 +1,30 @@
+"""Converts the params that are JSON text on the JVM.
+
+They are held as text in Python too, because PySpark hands the values of a param grid to the JVM
+and to `json.dumps` as they are.
+"""
+
+import json
+from typing import Any
+
+from roundel.nn import Network, Node
+
+
+def network_to_json(value: Network | str) -> str:
+    """Takes a `Network` or its JSON."""
+    if isinstance(value, Network):
+        return value.to_json()
+    if isinstance(value, str):
+        Network.from_json(value)
+        return value
+    remedy = " Wrap it: nn.Network(node)." if isinstance(value, Node) else ""
+    raise TypeError(f"Expected an nn.Network, but got a {type(value).__name__}.{remedy}")
+
+
+def options_to_json(value: dict[str, Any] | str) -> str:
+    """Takes a dict or its JSON."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, dict):
+        return json.dumps(value, default=float)
+    raise TypeError(f"Expected a dict such as {{'momentum': 0.9}}, but got {value!r}.")

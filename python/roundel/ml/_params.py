@@ -1,0 +1,425 @@
+"""The params of estimators and models, and their getters.
+
+Written by python/generate.py from the Scala sources. Change those, then: make generate
+"""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from pyspark.ml.param import Param, Params, TypeConverters
+
+from roundel.ml._converters import network_to_json, options_to_json
+from roundel.nn import Network
+
+_UNOWNED = Params._dummy()
+
+
+class SharedParams(Params):
+    accumulationSteps: Param[int] = Param(
+        _UNOWNED,
+        "accumulationSteps",
+        "the number (> 0) of batches whose gradients make one update",
+        TypeConverters.toInt,
+    )
+    batchSize: Param[int] = Param(
+        _UNOWNED,
+        "batchSize",
+        "the rows (> 0) in a batch, across all workers. If unset, it follows from the data",
+        TypeConverters.toInt,
+    )
+    categoricalCols: Param[list[str]] = Param(
+        _UNOWNED,
+        "categoricalCols",
+        "columns of strings, integers, booleans or dates whose vocabularies fit learns. Null "
+        "and unseen values are valid",
+        TypeConverters.toListString,
+    )
+    clipNorm: Param[float] = Param(
+        _UNOWNED,
+        "clipNorm",
+        "the largest L2 norm (> 0) of the whole gradient; a longer one is scaled down",
+        TypeConverters.toFloat,
+    )
+    device: Param[str] = Param(
+        _UNOWNED, "device", "what to train on: auto, cpu or cuda", TypeConverters.toString
+    )
+    epochs: Param[int] = Param(
+        _UNOWNED,
+        "epochs",
+        "the number (> 0) of passes over the training rows. If unset, it follows from the data",
+        TypeConverters.toInt,
+    )
+    featuresCol: Param[str] = Param(
+        _UNOWNED, "featuresCol", "features column name", TypeConverters.toString
+    )
+    featuresCols: Param[list[str]] = Param(
+        _UNOWNED,
+        "featuresCols",
+        "columns of numbers, booleans, decimals, arrays or vectors. Once this or "
+        "categoricalCols is set, featuresCol is read only if it is set too",
+        TypeConverters.toListString,
+    )
+    handleInvalid: Param[str] = Param(
+        _UNOWNED,
+        "handleInvalid",
+        "what to do with a null, NaN or infinite number: error, skip (the row) or keep (a "
+        "feature takes its training mean, and a row without a label is skipped)",
+        TypeConverters.toString,
+    )
+    hiddenLayers: Param[list[int]] = Param(
+        _UNOWNED,
+        "hiddenLayers",
+        "the widths (> 0) of the hidden layers of the network that Roundel builds. If unset, "
+        "they follow from the data",
+        TypeConverters.toListInt,
+    )
+    huberDelta: Param[float] = Param(
+        _UNOWNED,
+        "huberDelta",
+        "the error (> 0) at which the huber loss turns from quadratic to linear",
+        TypeConverters.toFloat,
+    )
+    learningRate: Param[float] = Param(
+        _UNOWNED,
+        "learningRate",
+        "the learning rate (> 0), or the peak of the schedule; it is never scaled by the number"
+        " of workers. If unset, Roundel chooses",
+        TypeConverters.toFloat,
+    )
+    metrics: Param[list[str]] = Param(
+        _UNOWNED,
+        "metrics",
+        "what to record for each epoch besides the loss: the name of any loss, accuracy, rmse, "
+        "auc or rmspe (of log targets)",
+        TypeConverters.toListString,
+    )
+    network: Param[str] = Param(
+        _UNOWNED,
+        "network",
+        "the network to train, as JSON from roundel.nn; numbers reach it unscaled. If unset, "
+        "Roundel builds one of embeddings and dense layers, and standardizes the data",
+        network_to_json,
+    )
+    numWorkers: Param[int] = Param(
+        _UNOWNED,
+        "numWorkers",
+        "the number (> 0) of tasks that train together, each in a slot of its own. If unset, it"
+        " follows from the slots and the size of the data",
+        TypeConverters.toInt,
+    )
+    optimizer: Param[str] = Param(
+        _UNOWNED, "optimizer", "the optimizer: sgd, adam, adamw or rmsprop", TypeConverters.toString
+    )
+    optimizerOptions: Param[str] = Param(
+        _UNOWNED,
+        "optimizerOptions",
+        "the optimizer's own settings, such as momentum, as a JSON object",
+        options_to_json,
+    )
+    patience: Param[int] = Param(
+        _UNOWNED,
+        "patience",
+        "stop after this many (>= 1) epochs without a better validation loss, and keep the "
+        "weights of the best epoch",
+        TypeConverters.toInt,
+    )
+    schedule: Param[str] = Param(
+        _UNOWNED,
+        "schedule",
+        "how the learning rate changes: constant, warmup, cosine or one_cycle. If unset, it is "
+        "constant when learningRate is set, and otherwise Roundel chooses",
+        TypeConverters.toString,
+    )
+    seed: Param[int] = Param(_UNOWNED, "seed", "random seed", TypeConverters.toInt)
+    validationFraction: Param[float] = Param(
+        _UNOWNED,
+        "validationFraction",
+        "the share of the rows to hold out for validation, drawn by the seed, in [0, 1)",
+        TypeConverters.toFloat,
+    )
+    validationIndicatorCol: Param[str] = Param(
+        _UNOWNED,
+        "validationIndicatorCol",
+        "name of the column that indicates whether each row is for training or for validation. "
+        "False indicates training; true indicates validation.",
+        TypeConverters.toString,
+    )
+    verbose: Param[bool] = Param(
+        _UNOWNED, "verbose", "whether to show a fit's progress", TypeConverters.toBoolean
+    )
+    warmupFraction: Param[float] = Param(
+        _UNOWNED,
+        "warmupFraction",
+        "the share of the steps in which the schedule rises to learningRate, in [0, 1]",
+        TypeConverters.toFloat,
+    )
+    weightCol: Param[str] = Param(
+        _UNOWNED,
+        "weightCol",
+        "weight column name. If this is not set or empty, we treat all instance weights as 1.0",
+        TypeConverters.toString,
+    )
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._setDefault(
+            accumulationSteps=1,
+            device="auto",
+            featuresCol="features",
+            handleInvalid="error",
+            optimizer="adam",
+            seed=0,
+            validationFraction=0.0,
+            verbose=True,
+        )
+
+    def getAccumulationSteps(self) -> int:
+        """Gets the value of `accumulationSteps`."""
+        return self.getOrDefault(self.accumulationSteps)
+
+    def getBatchSize(self) -> int:
+        """Gets the value of `batchSize`."""
+        return self.getOrDefault(self.batchSize)
+
+    def getCategoricalCols(self) -> list[str]:
+        """Gets the value of `categoricalCols`."""
+        return self.getOrDefault(self.categoricalCols)
+
+    def getClipNorm(self) -> float:
+        """Gets the value of `clipNorm`."""
+        return self.getOrDefault(self.clipNorm)
+
+    def getDevice(self) -> str:
+        """Gets the value of `device`."""
+        return self.getOrDefault(self.device)
+
+    def getEpochs(self) -> int:
+        """Gets the value of `epochs`."""
+        return self.getOrDefault(self.epochs)
+
+    def getFeaturesCol(self) -> str:
+        """Gets the value of `featuresCol`."""
+        return self.getOrDefault(self.featuresCol)
+
+    def getFeaturesCols(self) -> list[str]:
+        """Gets the value of `featuresCols`."""
+        return self.getOrDefault(self.featuresCols)
+
+    def getHandleInvalid(self) -> str:
+        """Gets the value of `handleInvalid`."""
+        return self.getOrDefault(self.handleInvalid)
+
+    def getHiddenLayers(self) -> list[int]:
+        """Gets the value of `hiddenLayers`."""
+        return self.getOrDefault(self.hiddenLayers)
+
+    def getHuberDelta(self) -> float:
+        """Gets the value of `huberDelta`."""
+        return self.getOrDefault(self.huberDelta)
+
+    def getLearningRate(self) -> float:
+        """Gets the value of `learningRate`."""
+        return self.getOrDefault(self.learningRate)
+
+    def getMetrics(self) -> list[str]:
+        """Gets the value of `metrics`."""
+        return self.getOrDefault(self.metrics)
+
+    def getNetwork(self) -> Network:
+        """Gets the value of `network`."""
+        return Network.from_json(self.getOrDefault(self.network))
+
+    def getNumWorkers(self) -> int:
+        """Gets the value of `numWorkers`."""
+        return self.getOrDefault(self.numWorkers)
+
+    def getOptimizer(self) -> str:
+        """Gets the value of `optimizer`."""
+        return self.getOrDefault(self.optimizer)
+
+    def getOptimizerOptions(self) -> Any:
+        """Gets the value of `optimizerOptions`."""
+        return json.loads(self.getOrDefault(self.optimizerOptions))
+
+    def getPatience(self) -> int:
+        """Gets the value of `patience`."""
+        return self.getOrDefault(self.patience)
+
+    def getSchedule(self) -> str:
+        """Gets the value of `schedule`."""
+        return self.getOrDefault(self.schedule)
+
+    def getSeed(self) -> int:
+        """Gets the value of `seed`."""
+        return self.getOrDefault(self.seed)
+
+    def getValidationFraction(self) -> float:
+        """Gets the value of `validationFraction`."""
+        return self.getOrDefault(self.validationFraction)
+
+    def getValidationIndicatorCol(self) -> str:
+        """Gets the value of `validationIndicatorCol`."""
+        return self.getOrDefault(self.validationIndicatorCol)
+
+    def getVerbose(self) -> bool:
+        """Gets the value of `verbose`."""
+        return self.getOrDefault(self.verbose)
+
+    def getWarmupFraction(self) -> float:
+        """Gets the value of `warmupFraction`."""
+        return self.getOrDefault(self.warmupFraction)
+
+    def getWeightCol(self) -> str:
+        """Gets the value of `weightCol`."""
+        return self.getOrDefault(self.weightCol)
+
+
+class ClassifierParams(SharedParams):
+    labelCol: Param[str] = Param(_UNOWNED, "labelCol", "label column name", TypeConverters.toString)
+    loss: Param[str] = Param(
+        _UNOWNED,
+        "loss",
+        "what to minimize: mse, mae or huber for a regressor, binary_cross_entropy or "
+        "cross_entropy for a classifier. If unset, it follows from the task and the labels",
+        TypeConverters.toString,
+    )
+    predictionCol: Param[str] = Param(
+        _UNOWNED, "predictionCol", "prediction column name", TypeConverters.toString
+    )
+    probabilityCol: Param[str] = Param(
+        _UNOWNED,
+        "probabilityCol",
+        "Column name for predicted class conditional probabilities. Note: Not all models output"
+        " well-calibrated probability estimates! These probabilities should be treated as "
+        "confidences, not precise probabilities",
+        TypeConverters.toString,
+    )
+    rawPredictionCol: Param[str] = Param(
+        _UNOWNED,
+        "rawPredictionCol",
+        "raw prediction (a.k.a. confidence) column name",
+        TypeConverters.toString,
+    )
+    thresholds: Param[list[float]] = Param(
+        _UNOWNED,
+        "thresholds",
+        "Thresholds in multi-class classification to adjust the probability of predicting each "
+        "class. Array must have length equal to the number of classes, with values > 0 "
+        "excepting that at most one value may be 0. The class with largest value p/t is "
+        "predicted, where p is the original probability of that class and t is the class's "
+        "threshold",
+        TypeConverters.toListFloat,
+    )
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._setDefault(
+            labelCol="label",
+            predictionCol="prediction",
+            probabilityCol="probability",
+            rawPredictionCol="rawPrediction",
+        )
+
+    def getLabelCol(self) -> str:
+        """Gets the value of `labelCol`."""
+        return self.getOrDefault(self.labelCol)
+
+    def getLoss(self) -> str:
+        """Gets the value of `loss`."""
+        return self.getOrDefault(self.loss)
+
+    def getPredictionCol(self) -> str:
+        """Gets the value of `predictionCol`."""
+        return self.getOrDefault(self.predictionCol)
+
+    def getProbabilityCol(self) -> str:
+        """Gets the value of `probabilityCol`."""
+        return self.getOrDefault(self.probabilityCol)
+
+    def getRawPredictionCol(self) -> str:
+        """Gets the value of `rawPredictionCol`."""
+        return self.getOrDefault(self.rawPredictionCol)
+
+    def getThresholds(self) -> list[float]:
+        """Gets the value of `thresholds`."""
+        return self.getOrDefault(self.thresholds)
+
+
+class RegressorParams(SharedParams):
+    labelCol: Param[str] = Param(_UNOWNED, "labelCol", "label column name", TypeConverters.toString)
+    loss: Param[str] = Param(
+        _UNOWNED,
+        "loss",
+        "what to minimize: mse, mae or huber for a regressor, binary_cross_entropy or "
+        "cross_entropy for a classifier. If unset, it follows from the task and the labels",
+        TypeConverters.toString,
+    )
+    predictionCol: Param[str] = Param(
+        _UNOWNED, "predictionCol", "prediction column name", TypeConverters.toString
+    )
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._setDefault(labelCol="label", predictionCol="prediction")
+
+    def getLabelCol(self) -> str:
+        """Gets the value of `labelCol`."""
+        return self.getOrDefault(self.labelCol)
+
+    def getLoss(self) -> str:
+        """Gets the value of `loss`."""
+        return self.getOrDefault(self.loss)
+
+    def getPredictionCol(self) -> str:
+        """Gets the value of `predictionCol`."""
+        return self.getOrDefault(self.predictionCol)
+
+
+class EstimatorParams(SharedParams):
+    labelCols: Param[list[str]] = Param(
+        _UNOWNED,
+        "labelCols",
+        "the columns of numbers, arrays or vectors that the network's outputs learn, in their "
+        "order. With none, the network learns to reconstruct its numeric features",
+        TypeConverters.toListString,
+    )
+    lossWeights: Param[list[float]] = Param(
+        _UNOWNED,
+        "lossWeights",
+        "the factor (>= 0) of each loss in the sum that is minimized",
+        TypeConverters.toListFloat,
+    )
+    losses: Param[list[str]] = Param(
+        _UNOWNED,
+        "losses",
+        "the loss of each label: mse, mae, huber, binary_cross_entropy or cross_entropy",
+        TypeConverters.toListString,
+    )
+    outputCols: Param[list[str]] = Param(
+        _UNOWNED,
+        "outputCols",
+        "a column for each output of the network: a double for one number, otherwise a vector",
+        TypeConverters.toListString,
+    )
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._setDefault(labelCols=["label"], outputCols=["prediction"])
+
+    def getLabelCols(self) -> list[str]:
+        """Gets the value of `labelCols`."""
+        return self.getOrDefault(self.labelCols)
+
+    def getLossWeights(self) -> list[float]:
+        """Gets the value of `lossWeights`."""
+        return self.getOrDefault(self.lossWeights)
+
+    def getLosses(self) -> list[str]:
+        """Gets the value of `losses`."""
+        return self.getOrDefault(self.losses)
+
+    def getOutputCols(self) -> list[str]:
+        """Gets the value of `outputCols`."""
+        return self.getOrDefault(self.outputCols)

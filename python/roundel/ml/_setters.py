@@ -1,0 +1,426 @@
+"""The constructors and setters of the estimators.
+
+Written by python/generate.py from the Scala sources. Change those, then: make generate
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from pyspark import keyword_only
+
+from roundel.ml._params import ClassifierParams, EstimatorParams, RegressorParams, SharedParams
+from roundel.nn import Network
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+
+class SharedSetters(SharedParams):
+    _input_kwargs: dict[str, Any]
+
+    def setAccumulationSteps(self, value: int) -> Self:
+        """Sets `accumulationSteps`.
+
+        The number (> 0) of batches whose gradients make one update.
+        """
+        return self._set(accumulationSteps=value)
+
+    def setBatchSize(self, value: int) -> Self:
+        """Sets `batchSize`.
+
+        The rows (> 0) in a batch, across all workers. If unset, it follows from the data.
+        """
+        return self._set(batchSize=value)
+
+    def setCategoricalCols(self, value: list[str]) -> Self:
+        """Sets `categoricalCols`.
+
+        Columns of strings, integers, booleans or dates whose vocabularies fit learns. Null and
+        unseen values are valid.
+        """
+        return self._set(categoricalCols=value)
+
+    def setClipNorm(self, value: float) -> Self:
+        """Sets `clipNorm`.
+
+        The largest L2 norm (> 0) of the whole gradient; a longer one is scaled down.
+        """
+        return self._set(clipNorm=value)
+
+    def setDevice(self, value: str) -> Self:
+        """Sets `device`.
+
+        What to train on: auto, cpu or cuda.
+        """
+        return self._set(device=value)
+
+    def setEpochs(self, value: int) -> Self:
+        """Sets `epochs`.
+
+        The number (> 0) of passes over the training rows. If unset, it follows from the data.
+        """
+        return self._set(epochs=value)
+
+    def setFeaturesCol(self, value: str) -> Self:
+        """Sets `featuresCol`.
+
+        Features column name.
+        """
+        return self._set(featuresCol=value)
+
+    def setFeaturesCols(self, value: list[str]) -> Self:
+        """Sets `featuresCols`.
+
+        Columns of numbers, booleans, decimals, arrays or vectors. Once this or categoricalCols
+        is set, featuresCol is read only if it is set too.
+        """
+        return self._set(featuresCols=value)
+
+    def setHandleInvalid(self, value: str) -> Self:
+        """Sets `handleInvalid`.
+
+        What to do with a null, NaN or infinite number: error, skip (the row) or keep (a feature
+        takes its training mean, and a row without a label is skipped).
+        """
+        return self._set(handleInvalid=value)
+
+    def setHiddenLayers(self, value: list[int]) -> Self:
+        """Sets `hiddenLayers`.
+
+        The widths (> 0) of the hidden layers of the network that Roundel builds. If unset, they
+        follow from the data.
+        """
+        return self._set(hiddenLayers=value)
+
+    def setHuberDelta(self, value: float) -> Self:
+        """Sets `huberDelta`.
+
+        The error (> 0) at which the huber loss turns from quadratic to linear.
+        """
+        return self._set(huberDelta=value)
+
+    def setLearningRate(self, value: float) -> Self:
+        """Sets `learningRate`.
+
+        The learning rate (> 0), or the peak of the schedule; it is never scaled by the number
+        of workers. If unset, Roundel chooses.
+        """
+        return self._set(learningRate=value)
+
+    def setMetrics(self, value: list[str]) -> Self:
+        """Sets `metrics`.
+
+        What to record for each epoch besides the loss: the name of any loss, accuracy, rmse,
+        auc or rmspe (of log targets).
+        """
+        return self._set(metrics=value)
+
+    def setNetwork(self, value: Network | str) -> Self:
+        """Sets `network`.
+
+        The network to train, as JSON from roundel.nn; numbers reach it unscaled. If unset,
+        Roundel builds one of embeddings and dense layers, and standardizes the data.
+        """
+        return self._set(network=value)
+
+    def setNumWorkers(self, value: int) -> Self:
+        """Sets `numWorkers`.
+
+        The number (> 0) of tasks that train together, each in a slot of its own. If unset, it
+        follows from the slots and the size of the data.
+        """
+        return self._set(numWorkers=value)
+
+    def setOptimizer(self, value: str) -> Self:
+        """Sets `optimizer`.
+
+        The optimizer: sgd, adam, adamw or rmsprop.
+        """
+        return self._set(optimizer=value)
+
+    def setOptimizerOptions(self, value: dict[str, Any] | str) -> Self:
+        """Sets `optimizerOptions`.
+
+        The optimizer's own settings, such as momentum, as a JSON object.
+        """
+        return self._set(optimizerOptions=value)
+
+    def setPatience(self, value: int) -> Self:
+        """Sets `patience`.
+
+        Stop after this many (>= 1) epochs without a better validation loss, and keep the
+        weights of the best epoch.
+        """
+        return self._set(patience=value)
+
+    def setSchedule(self, value: str) -> Self:
+        """Sets `schedule`.
+
+        How the learning rate changes: constant, warmup, cosine or one_cycle. If unset, it is
+        constant when learningRate is set, and otherwise Roundel chooses.
+        """
+        return self._set(schedule=value)
+
+    def setSeed(self, value: int) -> Self:
+        """Sets `seed`.
+
+        Random seed.
+        """
+        return self._set(seed=value)
+
+    def setValidationFraction(self, value: float) -> Self:
+        """Sets `validationFraction`.
+
+        The share of the rows to hold out for validation, drawn by the seed, in [0, 1).
+        """
+        return self._set(validationFraction=value)
+
+    def setValidationIndicatorCol(self, value: str) -> Self:
+        """Sets `validationIndicatorCol`.
+
+        Name of the column that indicates whether each row is for training or for validation.
+        False indicates training; true indicates validation.
+        """
+        return self._set(validationIndicatorCol=value)
+
+    def setVerbose(self, value: bool) -> Self:
+        """Sets `verbose`.
+
+        Whether to show a fit's progress.
+        """
+        return self._set(verbose=value)
+
+    def setWarmupFraction(self, value: float) -> Self:
+        """Sets `warmupFraction`.
+
+        The share of the steps in which the schedule rises to learningRate, in [0, 1].
+        """
+        return self._set(warmupFraction=value)
+
+    def setWeightCol(self, value: str) -> Self:
+        """Sets `weightCol`.
+
+        Weight column name. If this is not set or empty, we treat all instance weights as 1.0.
+        """
+        return self._set(weightCol=value)
+
+
+class ClassifierSetters(ClassifierParams, SharedSetters):
+    @keyword_only
+    def __init__(
+        self,
+        *,
+        accumulationSteps: int | None = None,
+        batchSize: int | None = None,
+        categoricalCols: list[str] | None = None,
+        clipNorm: float | None = None,
+        device: str | None = None,
+        epochs: int | None = None,
+        featuresCol: str | None = None,
+        featuresCols: list[str] | None = None,
+        handleInvalid: str | None = None,
+        hiddenLayers: list[int] | None = None,
+        huberDelta: float | None = None,
+        labelCol: str | None = None,
+        learningRate: float | None = None,
+        loss: str | None = None,
+        metrics: list[str] | None = None,
+        network: Network | str | None = None,
+        numWorkers: int | None = None,
+        optimizer: str | None = None,
+        optimizerOptions: dict[str, Any] | str | None = None,
+        patience: int | None = None,
+        predictionCol: str | None = None,
+        probabilityCol: str | None = None,
+        rawPredictionCol: str | None = None,
+        schedule: str | None = None,
+        seed: int | None = None,
+        thresholds: list[float] | None = None,
+        validationFraction: float | None = None,
+        validationIndicatorCol: str | None = None,
+        verbose: bool | None = None,
+        warmupFraction: float | None = None,
+        weightCol: str | None = None,
+    ) -> None:
+        """Sets the params that are not None. Each is described by its setter."""
+        super().__init__()
+        self._set(**{k: v for k, v in self._input_kwargs.items() if v is not None})
+
+    def setLabelCol(self, value: str) -> Self:
+        """Sets `labelCol`.
+
+        Label column name.
+        """
+        return self._set(labelCol=value)
+
+    def setLoss(self, value: str) -> Self:
+        """Sets `loss`.
+
+        What to minimize: mse, mae or huber for a regressor, binary_cross_entropy or
+        cross_entropy for a classifier. If unset, it follows from the task and the labels.
+        """
+        return self._set(loss=value)
+
+    def setPredictionCol(self, value: str) -> Self:
+        """Sets `predictionCol`.
+
+        Prediction column name.
+        """
+        return self._set(predictionCol=value)
+
+    def setProbabilityCol(self, value: str) -> Self:
+        """Sets `probabilityCol`.
+
+        Column name for predicted class conditional probabilities. Note: Not all models output
+        well-calibrated probability estimates! These probabilities should be treated as
+        confidences, not precise probabilities.
+        """
+        return self._set(probabilityCol=value)
+
+    def setRawPredictionCol(self, value: str) -> Self:
+        """Sets `rawPredictionCol`.
+
+        Raw prediction (a.k.a. confidence) column name.
+        """
+        return self._set(rawPredictionCol=value)
+
+    def setThresholds(self, value: list[float]) -> Self:
+        """Sets `thresholds`.
+
+        Thresholds in multi-class classification to adjust the probability of predicting each
+        class. Array must have length equal to the number of classes, with values > 0 excepting
+        that at most one value may be 0. The class with largest value p/t is predicted, where p
+        is the original probability of that class and t is the class's threshold.
+        """
+        return self._set(thresholds=value)
+
+
+class RegressorSetters(RegressorParams, SharedSetters):
+    @keyword_only
+    def __init__(
+        self,
+        *,
+        accumulationSteps: int | None = None,
+        batchSize: int | None = None,
+        categoricalCols: list[str] | None = None,
+        clipNorm: float | None = None,
+        device: str | None = None,
+        epochs: int | None = None,
+        featuresCol: str | None = None,
+        featuresCols: list[str] | None = None,
+        handleInvalid: str | None = None,
+        hiddenLayers: list[int] | None = None,
+        huberDelta: float | None = None,
+        labelCol: str | None = None,
+        learningRate: float | None = None,
+        loss: str | None = None,
+        metrics: list[str] | None = None,
+        network: Network | str | None = None,
+        numWorkers: int | None = None,
+        optimizer: str | None = None,
+        optimizerOptions: dict[str, Any] | str | None = None,
+        patience: int | None = None,
+        predictionCol: str | None = None,
+        schedule: str | None = None,
+        seed: int | None = None,
+        validationFraction: float | None = None,
+        validationIndicatorCol: str | None = None,
+        verbose: bool | None = None,
+        warmupFraction: float | None = None,
+        weightCol: str | None = None,
+    ) -> None:
+        """Sets the params that are not None. Each is described by its setter."""
+        super().__init__()
+        self._set(**{k: v for k, v in self._input_kwargs.items() if v is not None})
+
+    def setLabelCol(self, value: str) -> Self:
+        """Sets `labelCol`.
+
+        Label column name.
+        """
+        return self._set(labelCol=value)
+
+    def setLoss(self, value: str) -> Self:
+        """Sets `loss`.
+
+        What to minimize: mse, mae or huber for a regressor, binary_cross_entropy or
+        cross_entropy for a classifier. If unset, it follows from the task and the labels.
+        """
+        return self._set(loss=value)
+
+    def setPredictionCol(self, value: str) -> Self:
+        """Sets `predictionCol`.
+
+        Prediction column name.
+        """
+        return self._set(predictionCol=value)
+
+
+class EstimatorSetters(EstimatorParams, SharedSetters):
+    @keyword_only
+    def __init__(
+        self,
+        *,
+        accumulationSteps: int | None = None,
+        batchSize: int | None = None,
+        categoricalCols: list[str] | None = None,
+        clipNorm: float | None = None,
+        device: str | None = None,
+        epochs: int | None = None,
+        featuresCol: str | None = None,
+        featuresCols: list[str] | None = None,
+        handleInvalid: str | None = None,
+        hiddenLayers: list[int] | None = None,
+        huberDelta: float | None = None,
+        labelCols: list[str] | None = None,
+        learningRate: float | None = None,
+        lossWeights: list[float] | None = None,
+        losses: list[str] | None = None,
+        metrics: list[str] | None = None,
+        network: Network | str | None = None,
+        numWorkers: int | None = None,
+        optimizer: str | None = None,
+        optimizerOptions: dict[str, Any] | str | None = None,
+        outputCols: list[str] | None = None,
+        patience: int | None = None,
+        schedule: str | None = None,
+        seed: int | None = None,
+        validationFraction: float | None = None,
+        validationIndicatorCol: str | None = None,
+        verbose: bool | None = None,
+        warmupFraction: float | None = None,
+        weightCol: str | None = None,
+    ) -> None:
+        """Sets the params that are not None. Each is described by its setter."""
+        super().__init__()
+        self._set(**{k: v for k, v in self._input_kwargs.items() if v is not None})
+
+    def setLabelCols(self, value: list[str]) -> Self:
+        """Sets `labelCols`.
+
+        The columns of numbers, arrays or vectors that the network's outputs learn, in their
+        order. With none, the network learns to reconstruct its numeric features.
+        """
+        return self._set(labelCols=value)
+
+    def setLossWeights(self, value: list[float]) -> Self:
+        """Sets `lossWeights`.
+
+        The factor (>= 0) of each loss in the sum that is minimized.
+        """
+        return self._set(lossWeights=value)
+
+    def setLosses(self, value: list[str]) -> Self:
+        """Sets `losses`.
+
+        The loss of each label: mse, mae, huber, binary_cross_entropy or cross_entropy.
+        """
+        return self._set(losses=value)
+
+    def setOutputCols(self, value: list[str]) -> Self:
+        """Sets `outputCols`.
+
+        A column for each output of the network: a double for one number, otherwise a vector.
+        """
+        return self._set(outputCols=value)

@@ -1,0 +1,165 @@
+"""What the wrappers of all estimators and models do alike."""
+
+from __future__ import annotations
+
+import difflib
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from pyspark.errors import IllegalArgumentException
+from pyspark.ml.linalg import Vector
+from pyspark.ml.param import Param
+from pyspark.ml.util import JavaMLReadable, JavaMLReader, JavaMLWritable
+from pyspark.ml.wrapper import JavaEstimator, JavaModel, JavaParams
+from pyspark.sql import DataFrame, Row
+
+from roundel._errors import InvalidInputError
+from roundel._session import attach
+from roundel.ml._exceptions import roundel_errors
+from roundel.ml._progress import watched
+from roundel.ml._rows import to_jvm_row
+from roundel.nn import Network
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+M = TypeVar("M", bound="TrainedNetwork")
+
+Features = Row | Mapping[str, Any] | Vector
+
+
+class _Reader(JavaMLReader[Any]):
+    def load(self, path: str) -> Any:
+        with roundel_errors():
+            return super().load(path)
+
+
+class Stage(JavaParams, JavaMLWritable, JavaMLReadable[Any]):
+    """A wrapper of the JVM class of the same name."""
+
+    _java_obj: Any
+
+    @classmethod
+    def read(cls) -> JavaMLReader[Self]:
+        """Returns a reader for this class."""
+        attach()
+        return _Reader(cls)
+
+    @classmethod
+    def load(cls, path: str) -> Self:
+        """Loads what `save` wrote, in Python, Scala or Java."""
+        return cls.read().load(path)
+
+    def explainParam(self, param: str | Param[Any]) -> str:
+        """Describes a param, with its default and its current value."""
+        text = super().explainParam(param)
+        if self._resolveParam(param).name == "network" and self.isSet(param):
+            network = self.getOrDefault(param)
+            return text.replace(network, repr(Network.from_json(network)))
+        return text
+
+    def _make_java_param_pair(self, param: Param[Any], value: Any) -> Any:
+        # The values of a param map that was written by hand have not been converted yet.
+        value = param.typeConverter(value)
+        try:
+            return super()._make_java_param_pair(param, value)
+        except IllegalArgumentException:
+            raise InvalidInputError(
+                f"{param.name} cannot be {value!r}. It is described as: {param.doc}."
+            ) from None
+
+
+class Trainer(Stage, JavaEstimator[M]):
+    """The base of the estimators."""
+
+    _jvm_class: str
+
+    def __init__(self) -> None:
+        attach()
+        super().__init__()
+        self._java_obj = self._new_java_obj(self._jvm_class, self.uid)
+
+    def setParams(self, **params: Any) -> Self:
+        """Sets several params, by the constructor's keywords. None unsets one."""
+        for name, value in params.items():
+            if not self.hasParam(name):
+                near = difflib.get_close_matches(name, [param.name for param in self.params], 1)
+                guess = f" Did you mean {near[0]!r}?" if near else ""
+                raise TypeError(f"{type(self).__name__} has no param {name!r}.{guess}")
+            if value is None:
+                self.clear(self.getParam(name))
+            else:
+                self._set(**{name: value})
+        return self
+
+    def _fit_java(self, dataset: DataFrame) -> Any:
+        attach()
+        self._transfer_params_to_java()
+        queue = self._new_java_obj("roundel.ml.ProgressQueue")
+        with watched(queue), roundel_errors():
+            return self._java_obj.fitWithProgress(dataset._jdf, queue)
+
+
+class TrainedNetwork(Stage, JavaModel):
+    """The base of the models."""
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """A record for each epoch.
+
+        Each has `epoch`, `rows` (trained on, by all workers), `seconds`, `loss` and the metrics.
+        With validation rows, the loss and each metric have a `val_` twin.
+        """
+        records: list[dict[str, Any]] = self._summary()["history"]
+        return records
+
+    @property
+    def devices(self) -> list[str]:
+        """What each rank trained on, such as `"cpu"`."""
+        return list(self._summary()["devices"])
+
+    @property
+    def bestEpoch(self) -> int:
+        """The epoch whose weights these are: the last, unless early stopping found a better one."""
+        return int(self._call_java("bestEpoch"))
+
+    @property
+    def skippedRows(self) -> int:
+        """The number of rows that `handleInvalid` kept out of the fit."""
+        return int(self._summary()["skippedRows"])
+
+    @property
+    def numFeatures(self) -> int:
+        """The numbers in a row of features, with one for each category."""
+        return int(self._call_java("numFeatures"))
+
+    def setHandleInvalid(self, value: str) -> Self:
+        """Sets what scoring does with an invalid number: `"error"`, `"skip"` or `"keep"`."""
+        return self._set(handleInvalid=value)
+
+    def _summary(self) -> Any:
+        return json.loads(self._call_java("summaryJson"))
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        attach()
+        with roundel_errors():
+            return super()._transform(dataset)
+
+    def _score(self, method: str, value: Features) -> Any:
+        if not isinstance(value, Row | Mapping | Vector):
+            raise InvalidInputError(
+                f"{method} takes a Row, a dict or a Vector, but got a {type(value).__name__}."
+            )
+        self._transfer_scoring_params()
+        if not isinstance(value, Vector):
+            value = to_jvm_row(value, list(self._java_obj.inputCols()))
+        with roundel_errors():
+            return self._call_java(method, value)
+
+    def _transfer_scoring_params(self) -> None:
+        """Spares `predict` the hundreds of JVM calls that sending every param takes."""
+        for name in ("featuresCol", "handleInvalid", "outputCols", "thresholds"):
+            if self.hasParam(name) and self.isSet(name):
+                pair = self._make_java_param_pair(self.getParam(name), self.getOrDefault(name))
+                self._java_obj.set(pair)
