@@ -1,0 +1,120 @@
+# The front door to Cargo, Maven and pip. `make help` lists the targets.
+
+.DEFAULT_GOAL := build
+.DELETE_ON_ERROR:
+
+# Makes the venv; 3.11 or later.
+BASE_PYTHON ?= python3
+MVN ?= mvn -B
+PYTEST_ARGS ?=
+
+VENV := .venv
+PYTHON := $(VENV)/bin/python
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+LIBRARY := target/release/libroundel.$(if $(filter Darwin,$(shell uname)),dylib,so)
+JAR := target/maven/spark-4/roundel-spark4_2.13-$(VERSION).jar
+JAR_SPARK_3 := target/maven/spark-3.5/roundel-spark3.5_2.12-$(VERSION).jar
+
+# Folders are listed too, so that deleting a file counts as a change.
+tree = $(shell find $(1) \( -name __pycache__ -o -name jars -o -name target \) -prune -o -print)
+RUST_SOURCES := Cargo.toml Cargo.lock $(call tree,native)
+JVM_SOURCES := pom.xml $(call tree,jvm/main src-scala/main)
+PYTHON_SOURCES := pyproject.toml $(call tree,python)
+
+# Spark from the venv, whatever else this machine has, and on loopback only.
+SPARK_ENV := env -u SPARK_HOME SPARK_LOCAL_IP=127.0.0.1 PYSPARK_PYTHON="$(abspath $(PYTHON))"
+SPARK_JARS = $(wildcard $(VENV)/lib/python*/site-packages)/pyspark/jars/*
+
+.PHONY: build jar jar-spark-3.5 wheel install demo test test-rust test-jvm test-python \
+	test-packaging lint format generate clean help
+
+build: jar install build/examples.jar ## Build the jar, the wheel and the examples (the default)
+
+jar: $(JAR) ## Build the jar for Spark 4
+
+jar-spark-3.5: $(JAR_SPARK_3) ## Build the jar for Spark 3.5 and Scala 2.12
+
+wheel: build/wheel.stamp ## Build the wheel, with the jar inside, into dist/
+
+install: $(VENV)/roundel.stamp ## Install that wheel into .venv
+
+demo: install ## Train on the New York flights of 2013
+	$(SPARK_ENV) $(PYTHON) examples/python/flights.py
+
+test: test-rust test-jvm test-python ## Run the Rust, JVM and Python tests
+
+test-rust:
+	cargo test --workspace --locked
+
+test-jvm: $(LIBRARY)
+	$(MVN) test
+
+test-python: install build/test-programs.jar
+	$(PYTHON) -m pytest $(PYTEST_ARGS)
+
+test-packaging: wheel build/examples.jar ## Install the wheel and HEAD anew; submit the examples
+	$(PYTHON) -m pytest -m packaging $(PYTEST_ARGS)
+
+lint: $(VENV)/requirements.stamp ## Check formatting, lints and types
+	cargo fmt --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+	$(MVN) -q spotless:check
+	$(PYTHON) -m ruff format --check
+	$(PYTHON) -m ruff check
+	$(PYTHON) -m mypy
+
+format: $(VENV)/requirements.stamp ## Format all sources
+	cargo fmt
+	$(MVN) -q spotless:apply
+	$(PYTHON) -m ruff check --select I --fix
+	$(PYTHON) -m ruff format
+
+generate: $(JAR) $(VENV)/requirements.stamp ## Rewrite the Python params and docs/reference.md
+	$(SPARK_ENV) $(PYTHON) python/generate.py $(JAR)
+
+clean: ## Remove all that was built, except .venv
+	rm -rf target build dist python/roundel/jars
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z0-9.-]+:.*## / { printf "  %-16s%s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+# Cargo and Maven leave an output alone if its content would be the same, hence the touches.
+$(LIBRARY): $(RUST_SOURCES)
+	cargo build --release --locked -p roundel-bridge --target-dir target
+	@touch $@
+
+$(JAR): $(LIBRARY) $(JVM_SOURCES)
+	$(MVN) -q package -Dmaven.test.skip
+	@touch $@
+
+$(JAR_SPARK_3): $(LIBRARY) $(JVM_SOURCES)
+	$(MVN) -q package -Dmaven.test.skip -Pspark-3.5
+	@touch $@
+
+$(VENV)/requirements.stamp: requirements-dev.txt
+	$(BASE_PYTHON) -m venv $(VENV)
+	$(PYTHON) -m pip install -q --disable-pip-version-check -r $<
+	@touch $@
+
+build/wheel.stamp: $(JAR) $(PYTHON_SOURCES) $(VENV)/requirements.stamp
+	rm -f dist/roundel-*.whl
+	ROUNDEL_JAR=$(JAR) $(PYTHON) -m hatchling build --target wheel
+	@mkdir -p $(@D) && touch $@
+
+$(VENV)/roundel.stamp: build/wheel.stamp
+	$(PYTHON) -m pip install -q --disable-pip-version-check --force-reinstall --no-deps \
+	    dist/roundel-*.whl
+	@touch $@
+
+# Programs are compiled as a user's are, against the jar. PySpark brings Spark and scalac.
+build/examples.jar: $(wildcard examples/scala/*.scala examples/java/*.java)
+build/test-programs.jar: $(wildcard tests/programs/*.scala)
+build/examples.jar build/test-programs.jar: $(JAR) $(VENV)/requirements.stamp
+	rm -rf $(basename $@) && mkdir -p $(basename $@)
+	java -cp "$(JAR):$(SPARK_JARS)" scala.tools.nsc.Main -usejavacp -release 17 \
+	    -deprecation -feature -Xlint -Werror -d $(basename $@) $(filter %.scala,$^)
+	$(if $(filter %.java,$^),javac -cp "$(JAR):$(SPARK_JARS)" --release 17 -proc:none \
+	    -Xlint:all -Xlint:-path -Werror -d $(basename $@) $(filter %.java,$^))
+	jar --create --file $@ -C $(basename $@) .
+
+include bench/bench.mk
