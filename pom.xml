@@ -208,7 +208,7 @@
               <include>src-scala/**/*.scala</include>
             </includes>
             <scalafmt>
-              <version>3.9.4</version>
+              <version>3.9.7</version>
               <file>${project.basedir}/.scalafmt.conf</file>
             </scalafmt>
           </scala>

@@ -12,7 +12,8 @@ import roundel.score.ScoreStrategy
 
 /**
  * For `spark.plugins`. Loads the native library as the driver and each executor start, so that a
- * host that cannot run it shows before any job does, and adds [[RoundelExtensions]] to all sessions.
+ * host that cannot run it shows before any job does, and adds [[RoundelExtensions]] to each
+ * session.
  */
 class RoundelPlugin extends SparkPlugin {
   override def driverPlugin(): DriverPlugin = new DriverPlugin {

@@ -71,7 +71,9 @@ private[roundel] object Columns {
     new Columns(plan.output, session.conf.get(SQLConf.CASE_SENSITIVE.key).toBoolean)
 
   /** The plan, extended if need be so that each expression is one of its output attributes. */
-  def materialize(expressions: Seq[Expression], plan: LogicalPlan): (Seq[Attribute], LogicalPlan) = {
+  def materialize(
+      expressions: Seq[Expression],
+      plan: LogicalPlan): (Seq[Attribute], LogicalPlan) = {
     val named = expressions.map {
       case named: NamedExpression => named
       case other => Alias(other, other.sql)()

@@ -72,7 +72,9 @@ private object Shards {
 
   private def merge(records: RDD[Record]) = records.mapPartitions { profiles =>
     closing(new Merger) { merger =>
-      profiles.foreach { case (_, bytes) => merger.add(ByteBuffer.wrap(bytes).getInt, bytes.drop(4)) }
+      profiles.foreach { case (_, bytes) =>
+        merger.add(ByteBuffer.wrap(bytes).getInt, bytes.drop(4))
+      }
       Iterator.single(merger.finish())
     }
   }

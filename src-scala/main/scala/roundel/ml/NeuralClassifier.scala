@@ -1,6 +1,9 @@
 package roundel.ml
 
-import org.apache.spark.ml.classification.{ProbabilisticClassificationModel, ProbabilisticClassifier}
+import org.apache.spark.ml.classification.{
+  ProbabilisticClassificationModel,
+  ProbabilisticClassifier
+}
 import org.apache.spark.ml.linalg.{Vector, Vectors}
 import org.apache.spark.ml.param.ParamMap
 import org.apache.spark.ml.util.{Identifiable, MLReadable, MLReader}
@@ -14,8 +17,8 @@ import roundel.score.{Logits, ModelFile, Outputs}
  * Trains a neural network to tell classes apart. A label is the index of a class, from 0, or a
  * one-hot vector.
  *
- * A `network` ends in logits: one for two classes, or one for each class. A final sigmoid or softmax
- * is folded into the loss, never applied twice.
+ * A `network` ends in logits: one for two classes, or one for each class. A final sigmoid or
+ * softmax is folded into the loss, never applied twice.
  */
 class NeuralClassifier(override val uid: String)
     extends ProbabilisticClassifier[Vector, NeuralClassifier, NeuralClassificationModel]

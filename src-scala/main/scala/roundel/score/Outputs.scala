@@ -19,7 +19,8 @@ private[roundel] sealed trait Outputs extends Serializable {
 private[roundel] object Outputs {
   private val vectorType = VectorType.asInstanceOf[UserDefinedType[Vector]]
 
-  private def vectorField(name: String, width: Int) = new AttributeGroup(name, width).toStructField()
+  private def vectorField(name: String, width: Int) =
+    new AttributeGroup(name, width).toStructField()
 
   private def setVector(row: InternalRow, ordinal: Int, values: Array[Double]): Unit =
     row.update(ordinal, vectorType.serialize(Vectors.dense(values)))

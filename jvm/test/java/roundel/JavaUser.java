@@ -1,0 +1,44 @@
+package roundel;
+
+import java.io.IOException;
+import java.util.Collections;
+import org.apache.spark.sql.Dataset;
+import org.apache.spark.sql.Row;
+import org.apache.spark.sql.RowFactory;
+import roundel.ml.EpochRecord;
+import roundel.ml.NeuralRegressionModel;
+import roundel.ml.NeuralRegressor;
+import roundel.nn.Layers;
+import roundel.nn.Network;
+import roundel.nn.Node;
+
+/** The API as Java sees it. Half of the test is that this compiles without a cast. */
+public final class JavaUser {
+  private JavaUser() {}
+
+  public static Network network() {
+    Node numbers = Layers.input("x").batchNorm().dense(8, "relu").reshape(2, -1).reshape(8);
+    Node joined = Layers.concat(Layers.input("store").embedding(3), numbers.layerNorm());
+    Node output = joined.dropout(0.5).dense(1).sigmoid().times(2.0);
+    return Layers.network(Layers.constant(1.0).minus(output).div(4).plus(output));
+  }
+
+  /** Fits y to x, saves and loads the model, and gives its last loss and its prediction at 1. */
+  public static double[] fit(Dataset<Row> data, String path) throws IOException {
+    NeuralRegressor regressor =
+        new NeuralRegressor()
+            .setNetwork(Layers.network(Layers.input("x").dense(1)))
+            .setLabelCol("y")
+            .setOptimizer("sgd")
+            .setOptimizerOptions(Collections.singletonMap("momentum", 0.5))
+            .setLoss("mse")
+            .setLearningRate(0.1)
+            .setEpochs(50)
+            .setVerbose(false);
+    regressor.fitWithProgress(data, line -> {}).setHandleInvalid("keep").save(path);
+
+    NeuralRegressionModel model = NeuralRegressionModel.load(path).setPredictionCol("guess");
+    EpochRecord last = model.history()[model.bestEpoch() - 1];
+    return new double[] {last.getMetrics().get("loss"), model.predict(RowFactory.create(1.0))};
+  }
+}

@@ -1,0 +1,31 @@
+package roundel.fit
+
+import roundel.RoundelSuite
+
+class DealSuite extends RoundelSuite {
+  test("blocks grow with the rows so far, from 8 to 4096") {
+    assert(Seq(0L, 71L, 800L, 1L << 40).map(Deal.blockRows) == Seq(8, 8, 100, 4096))
+  }
+
+  test("there are 64 shards, or 8 for each worker") {
+    assert(Seq(1, 8, 20).map(Deal.shardCount) == Seq(64, 64, 160))
+  }
+
+  test("a partition's blocks visit every shard in turn") {
+    assert((0 until 64).map(Deal.shardOf(5, _, 64)).sorted == (0 until 64))
+  }
+
+  test("the first blocks of many small partitions spread evenly") {
+    assert((0 until 32).map(Deal.shardOf(_, 0, 64)).distinct.size == 32)
+    val counts = (0 until 6400).groupBy(Deal.shardOf(_, 0, 64)).values.map(_.size)
+    assert(counts.size == 64 && counts.min >= 97 && counts.max <= 103)
+  }
+
+  test("the largest shard goes to the rank with the fewest rows") {
+    assert(Deal.assign(Vector(3L, 9L, 0L, 4L, 5L), 2) == Seq(Seq(0, 1), Seq(3, 4)))
+  }
+
+  test("ranks beyond the shards with rows get nothing") {
+    assert(Deal.assign(Vector(0L, 3L, 0L), 3) == Seq(Seq(1), Nil, Nil))
+  }
+}

@@ -1,0 +1,52 @@
+package roundel.nn
+
+import roundel.{nn, JavaUser, RoundelSuite}
+import roundel.util.Json
+
+class NetworkSuite extends RoundelSuite {
+  private def nodes(network: Network) = Json.elements(Json.parse(network.toJson).get("nodes"))
+
+  private def ops(network: Network) = nodes(network).map(_.get("op").asText).mkString(" ")
+
+  test("dense with an activation is two nodes") {
+    val expected = """{"version": 1, "nodes": [
+      {"op": "input", "column": "x"},
+      {"op": "dense", "inputs": [0], "units": 8, "bias": true, "l2": 0.0},
+      {"op": "relu", "inputs": [1]}], "outputs": [2]}"""
+    assert(nn.Network(nn.input("x").dense(8, activation = "relu")) == Network.fromJson(expected))
+  }
+
+  test("nodes are listed depth first, a shared node once, and one input for each column") {
+    val shared = nn.input("a").dense(2)
+    val network = nn.Network(nn.concat(shared.tanh(), nn.input("b"), shared), nn.input("a").gelu())
+    assert(ops(network) == "input dense tanh input concat gelu")
+    assert(nodes(network)(4).get("inputs").toString == "[2,3,1]")
+    assert(nodes(network)(5).get("inputs").toString == "[0]")
+  }
+
+  test("a number stands on either side of an operator") {
+    val x = nn.input("x")
+    assert(ops(nn.Network(x / 2)) == "input constant div")
+    assert(ops(nn.Network(2 / x)) == "constant input div")
+    assert(ops(nn.Network(1.5 - -x)) == "constant input constant mul sub")
+  }
+
+  test("Java builds the same network") {
+    val numbers = nn.input("x").batchNorm().dense(8, "relu").reshape(2, -1).reshape(8)
+    val joined = nn.concat(nn.input("store").embedding(3), numbers.layerNorm())
+    val output = joined.dropout(0.5).dense(1, activation = "sigmoid") * 2.0
+    assert(JavaUser.network() == nn.Network((1.0 - output) / 4 + output))
+  }
+
+  test("an input is a category if its embedding has no size") {
+    val inputs =
+      Seq(nn.input("c").embedding(2), nn.input("i").embedding(2, size = 9), nn.input("x"))
+    assert(nn.Network(nn.concat(inputs: _*)).columns == (Seq("i", "x") -> Seq("c")))
+  }
+
+  test("a faulty network is refused as it is built") {
+    assertRefused("rleu", "relu")(nn.input("x").dense(1, "rleu"))
+    assertRefused("dropout")(nn.Network(nn.input("x").dropout(1.5)))
+    assertRefused("2")(Network.fromJson("""{"version": 2, "nodes": [], "outputs": []}"""))
+  }
+}
