@@ -1,1 +1,27 @@
-//! Arrow batches to tensors: profiling, encoding and shuffling.
+//! Arrow batches to tensors: profiling, encoding, shuffling and spilling.
+//!
+//! A [`Block`] is some rows as Arrow arrays. A [`Profiler`] reads each block once for what an
+//! [`Encoder`] must know: widths, means and vocabularies. A rank keeps the encoded rows of its shards
+//! in a [`Dataset`], and a [`Dealer`] says how many rows each shard gives to each batch.
+
+mod block;
+mod categories;
+mod column;
+mod dataset;
+mod dealer;
+mod encoder;
+mod error;
+mod moments;
+mod numbers;
+mod profile;
+mod spill;
+
+pub use block::{Block, Tag};
+pub use categories::Vocabulary;
+pub use column::{Column, HandleInvalid, Kind, Role, Split};
+pub use dataset::{Budget, Dataset, Part};
+pub use dealer::Dealer;
+pub use encoder::{Encoded, Encoder, Encoding, Field};
+pub use error::{Error, Result};
+pub use moments::Moments;
+pub use profile::{Merger, Profile, Profiler, Reading, Shape};

@@ -8,7 +8,10 @@
 
 use std::sync::Arc;
 
-use crate::{Loss, Matrix, Result, Span};
+use crate::{Loss, Matrix, Result, Span, SparseRows};
+
+/// An index that stands for no row of an embedding's table, and gives zeros.
+pub const NO_INDEX: u32 = u32::MAX;
 
 /// A function of each element.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -97,14 +100,21 @@ pub trait Backend: Send {
 
     /// `y = a b`.
     fn matmul(&mut self, a: Matrix, b: Matrix, transpose: Transpose, y: Matrix);
-    /// `y = x kernel + bias`, then ReLU if asked for.
-    fn dense(&mut self, x: Matrix, kernel: Matrix, bias: Option<Span>, relu: bool, y: Matrix);
+    /// Adds a bias to each row in place, then applies ReLU if asked to.
+    fn add_bias(&mut self, bias: Option<Span>, relu: bool, y: Matrix);
     /// Zeroes `dy` in place where ReLU left `y` at zero.
     fn mask_by_relu(&mut self, y: Span, dy: Span);
     /// `sums[c] = Σ x[r, c]`.
     fn column_sums(&mut self, x: Matrix, sums: Span);
 
-    /// `y[r] = table[indexes[r]]`; the indexes are u32 and in range.
+    /// `y = x`.
+    fn densify(&mut self, x: SparseRows, y: Matrix);
+    /// `y += x kernel`.
+    fn add_sparse_product(&mut self, x: SparseRows, kernel: Matrix, y: Span);
+    /// `dkernel += xᵀ dy`.
+    fn add_sparse_gradient(&mut self, x: SparseRows, dy: Span, dkernel: Matrix);
+
+    /// `y[r] = table[indexes[r]]`; the indexes are u32, and in range or [`NO_INDEX`].
     fn gather(&mut self, table: Matrix, indexes: Span, y: Span);
     /// `table[indexes[r]] += dy[r]`.
     fn scatter_add(&mut self, dy: Span, indexes: Span, table: Matrix);

@@ -17,14 +17,16 @@ mod schedule;
 mod span;
 mod weights;
 
-pub use backend::{Activation, Arithmetic, Backend, Norm, Operand, Rule, Transpose, Update};
+pub use backend::{
+    Activation, Arithmetic, Backend, NO_INDEX, Norm, Operand, Rule, Transpose, Update,
+};
 pub use error::{Error, Result};
 pub use graph::Graph;
 pub use loss::{Loss, argmax};
 pub use network::{Network, Node, Op};
 pub use optimizer::{Optimizer, OptimizerState};
-pub use program::{Alone, Layout, Objective, Peers, Program, Slot, Supervision};
+pub use program::{Alone, Input, Layout, Objective, Peers, Program, Rows, Slot, Supervision};
 pub use random::derive_seed;
 pub use schedule::Schedule;
-pub use span::{Matrix, Span};
+pub use span::{Matrix, Span, SparseRows};
 pub use weights::{Tensor, Weights};

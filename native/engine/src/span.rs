@@ -29,6 +29,15 @@ impl Span {
     }
 }
 
+/// Rows of which only some elements are set.
+#[derive(Clone, Copy, Debug)]
+pub struct SparseRows {
+    /// `[rows, 2]` of u32, with gaps: each row's first entry and its number of entries.
+    pub extents: Matrix,
+    /// Pairs of a u32 column and its value.
+    pub entries: Span,
+}
+
 /// A row-major matrix.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Matrix {
@@ -43,6 +52,11 @@ pub struct Matrix {
 }
 
 impl Matrix {
+    /// `rows` rows of this matrix, which has no gaps, from row `first`.
+    pub fn rows(self, first: usize, rows: usize) -> Matrix {
+        self.span.slice(first * self.stride..self.span.len).matrix(rows, self.cols)
+    }
+
     /// `cols` columns of this matrix, from column `first`.
     pub fn columns(self, first: usize, cols: usize) -> Matrix {
         assert!(first + cols <= self.cols, "columns {first}+{cols} are outside {self:?}");

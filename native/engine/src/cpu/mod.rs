@@ -3,6 +3,7 @@
 
 mod elementwise;
 mod isa;
+mod lookup;
 mod math;
 mod matmul;
 mod memory;
@@ -20,7 +21,8 @@ use memory::Memory;
 use threads::Threads;
 
 use crate::{
-    Activation, Arithmetic, Backend, Loss, Matrix, Norm, Operand, Result, Span, Transpose, Update,
+    Activation, Arithmetic, Backend, Loss, Matrix, Norm, Operand, Result, Span, SparseRows,
+    Transpose, Update,
 };
 
 /// Runs `$body` on the slices as a whole, cut among the threads.
@@ -138,18 +140,10 @@ impl Backend for Cpu {
         matmul::matmul(&self.threads, sizes, transpose, operands, y);
     }
 
-    fn dense(&mut self, x: Matrix, kernel: Matrix, bias: Option<Span>, relu: bool, y: Matrix) {
-        self.matmul(x, kernel, None, y);
+    fn add_bias(&mut self, bias: Option<Span>, relu: bool, y: Matrix) {
+        let rows = y.rows;
         let ([bias], [y]) = self.memory.borrow([bias.unwrap_or_default()], [y.span]);
-        in_order!(
-            self,
-            for y in y.chunks_exact_mut(kernel.cols) {
-                elementwise::add_into(bias, y);
-                if relu {
-                    y.iter_mut().for_each(|y| *y = math::relu(*y));
-                }
-            }
-        );
+        each_row!(self, _ in rows, [], y, elementwise::add_bias(bias, relu, y));
     }
 
     fn mask_by_relu(&mut self, y: Span, dy: Span) {
@@ -168,21 +162,50 @@ impl Backend for Cpu {
         );
     }
 
+    fn densify(&mut self, x: SparseRows, y: Matrix) {
+        let ([extents, entries], [y]) = self.memory.borrow([x.extents.span, x.entries], [y.span]);
+        each_row!(self, row in x.extents.rows, [], y, {
+            lookup::densify(lookup::entries_of(row_of(extents, x.extents, row), entries), y)
+        });
+    }
+
+    fn add_sparse_product(&mut self, x: SparseRows, kernel: Matrix, y: Span) {
+        let ([extents, entries, kernel], [y]) =
+            self.memory.borrow([x.extents.span, x.entries, kernel.span], [y]);
+        each_row!(self, row in x.extents.rows, [], y, {
+            let entries = lookup::entries_of(row_of(extents, x.extents, row), entries);
+            lookup::add_rows(entries, kernel, y)
+        });
+    }
+
+    fn add_sparse_gradient(&mut self, x: SparseRows, dy: Span, dkernel: Matrix) {
+        let ([extents, entries, dy], [table]) =
+            self.memory.borrow([x.extents.span, x.entries, dy], [dkernel.span]);
+        in_order!(
+            self,
+            for (row, dy) in dy.chunks_exact(dkernel.cols).enumerate() {
+                let entries = lookup::entries_of(row_of(extents, x.extents, row), entries);
+                lookup::add_to_rows(entries, dy, table);
+            }
+        );
+    }
+
     fn gather(&mut self, table: Matrix, indexes: Span, y: Span) {
         let rows = indexes.len;
-        let ([words, index], [y]) = self.memory.borrow([table.span, indexes], [y]);
+        let ([table, index], [y]) = self.memory.borrow([table.span, indexes], [y]);
         each_row!(self, _ in rows, [index], y, {
-            y.copy_from_slice(row_of(words, table, index[0].to_bits() as usize))
+            y.fill(0.0);
+            lookup::add_rows(&[[index[0], 1.0]], table, y)
         });
     }
 
     fn scatter_add(&mut self, dy: Span, indexes: Span, table: Matrix) {
-        let ([dy, indexes], [words]) = self.memory.borrow([dy, indexes], [table.span]);
+        let cols = table.cols;
+        let ([dy, indexes], [table]) = self.memory.borrow([dy, indexes], [table.span]);
         in_order!(
             self,
-            for (dy, index) in dy.chunks_exact(table.cols).zip(indexes) {
-                let start = index.to_bits() as usize * table.cols;
-                elementwise::add_into(dy, &mut words[start..][..table.cols]);
+            for (dy, &index) in dy.chunks_exact(cols).zip(indexes) {
+                lookup::add_to_rows(&[[index, 1.0]], dy, table);
             }
         );
     }

@@ -62,32 +62,47 @@ impl<B: Backend> Sweep<'_, B> {
         }
     }
 
+    fn dense(&mut self, id: usize, bias: bool) {
+        let (memory, rows) = (self.memory, self.pass.rows);
+        let dy = self.gradient(id).matrix(memory.lanes(id, rows), memory.graph.last_axis(id));
+        if bias {
+            self.backend.column_sums(dy, memory.tensor(memory.gradients, id, 1));
+        }
+        for &(part, first) in &memory.places[id].parts {
+            let cols = memory.graph.last_axis(part);
+            let [kernel, dkernel] = [memory.weights, memory.gradients]
+                .map(|buffer| memory.table(buffer, id).rows(first, cols));
+            if memory.places[part].unformed {
+                self.backend.clear(dkernel.span);
+                self.backend.add_sparse_gradient(memory.sparse(part, rows), dy.span, dkernel);
+            } else {
+                self.backend.matmul(memory.lanes_of(part, rows), dy, Some(Operand::Left), dkernel);
+                self.send(part, |backend, dx| {
+                    backend.matmul(dy, kernel, Some(Operand::Right), dx.matrix(dy.rows, cols));
+                });
+            }
+        }
+    }
+
     fn node<P: Peers>(&mut self, id: usize, peers: &mut P) -> Result<(), P::Error> {
         let memory = self.memory;
         let Pass { rows, global_rows, seed } = self.pass;
         let node = &memory.graph.network().nodes[id];
+        if let Op::Dense { bias, .. } = node.op {
+            self.dense(id, bias);
+            return Ok(());
+        }
         let input = node.inputs[0];
         let (x, y) = (memory.lanes_of(input, rows), memory.lanes_of(id, rows));
         let dy = self.gradient(id).matrix(y.rows, y.cols);
         let dweight = |nth| memory.tensor(memory.gradients, id, nth);
         match &node.op {
-            Op::Input { .. } | Op::Constant { .. } | Op::Argmax => {
-                unreachable!("no gradient is sent to {:?}", node.op)
+            Op::Input { .. } | Op::Constant { .. } | Op::Argmax | Op::Dense { .. } => {
+                unreachable!("no gradient comes this way to {:?}", node.op)
             }
             Op::Relu if memory.places[id].fused => {
                 self.backend.mask_by_relu(y.span, dy.span);
                 self.reached[input] = true;
-            }
-            Op::Dense { bias, .. } => {
-                let dkernel = memory.table(memory.gradients, id);
-                self.backend.matmul(x, dy, Some(Operand::Left), dkernel);
-                if *bias {
-                    self.backend.column_sums(dy, dweight(1));
-                }
-                let kernel = memory.table(memory.weights, id);
-                self.send(input, |backend, dx| {
-                    backend.matmul(dy, kernel, Some(Operand::Right), dx.matrix(x.rows, x.cols));
-                });
             }
             Op::Embedding { .. } => {
                 let dtable = memory.table(memory.gradients, id);

@@ -1,6 +1,6 @@
 //! The forward pass.
 
-use super::{Pass, Peers, Program, activation, arithmetic, sum_over_ranks};
+use super::{Input, Pass, Peers, Place, Program, activation, arithmetic, sum_over_ranks};
 use crate::{Backend, Op, derive_seed};
 
 impl<B: Backend> Program<B> {
@@ -44,19 +44,38 @@ impl<B: Backend> Program<B> {
         let (backend, memory) = (&mut self.backend, &self.memory);
         let Pass { rows, global_rows, seed } = self.pass;
         let node = &memory.graph.network().nodes[id];
-        let fused = memory.places[id].fused;
+        let Place { fused, unformed, .. } = memory.places[id];
+        if unformed {
+            return Ok(());
+        }
         let weight = |nth| memory.tensor(memory.weights, id, nth);
         let input = || memory.lanes_of(node.inputs[0], rows);
         let y = memory.lanes_of(id, rows);
         match &node.op {
             Op::Constant { .. } | Op::Reshape { .. } => {}
             Op::Relu if fused => {}
-            Op::Input { column } => {
-                backend.copy(memory.slot(memory.layout.inputs[column], rows), y)
-            }
+            Op::Input { column } => match memory.layout.inputs[column] {
+                Input::Dense(slot) => backend.copy(memory.slot(slot, rows), y),
+                Input::Sparse(_) => backend.densify(memory.sparse(id, rows), y),
+            },
             Op::Dense { bias, .. } => {
                 let kernel = memory.table(memory.weights, id);
-                backend.dense(input(), kernel, bias.then(|| weight(1)), fused, y);
+                if memory.places[node.inputs[0]].unformed {
+                    backend.clear(y.span);
+                    for &(part, first) in &memory.places[id].parts {
+                        let kernel = kernel.rows(first, memory.graph.width(part));
+                        if memory.places[part].unformed {
+                            backend.add_sparse_product(memory.sparse(part, rows), kernel, y.span);
+                        } else {
+                            let product = memory.scratch.matrix(rows, kernel.cols);
+                            backend.matmul(memory.rows_of(part, rows), kernel, None, product);
+                            backend.add_into(product.span, y.span);
+                        }
+                    }
+                } else {
+                    backend.matmul(input(), kernel, None, y);
+                }
+                backend.add_bias(bias.then(|| weight(1)), fused, y);
             }
             Op::Embedding { .. } => {
                 backend.gather(memory.table(memory.weights, id), input().span, y.span);

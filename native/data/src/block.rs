@@ -1,0 +1,172 @@
+//! Blocks, and the byte form in which the JVM writes them (docs/formats.md).
+
+use std::sync::Arc;
+
+use arrow_array::types::{Float32Type, Float64Type, Int32Type, Int64Type};
+use arrow_array::{
+    Array, ArrayRef, ArrowPrimitiveType, BinaryArray, ListArray, PrimitiveArray, StructArray,
+};
+use arrow_buffer::{BooleanBuffer, Buffer, NullBuffer, OffsetBuffer, ScalarBuffer};
+use arrow_schema::Field;
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::{Error, Result};
+
+/// Where a block comes from, and the shard that it is dealt to.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Tag {
+    /// The input's partition.
+    pub partition: u32,
+    /// Counts the partition's blocks.
+    pub index: u32,
+    /// The shard.
+    pub shard: u32,
+    /// The partition's rows before this block.
+    pub first_row: u64,
+}
+
+/// Some rows, as one Arrow array for each column.
+#[derive(Clone, Debug)]
+pub struct Block {
+    tag: Tag,
+    rows: usize,
+    columns: Vec<ArrayRef>,
+    /// What it was parsed from, if it was.
+    bytes: Buffer,
+}
+
+impl Block {
+    /// A block of these columns, which must be equally long.
+    pub fn new(tag: Tag, columns: Vec<ArrayRef>) -> Result<Self> {
+        let rows = columns.first().map_or(0, |column| column.len());
+        if columns.iter().any(|column| column.len() != rows) {
+            return Err(malformed("its columns differ in length"));
+        }
+        Ok(Self { tag, rows, columns, bytes: Buffer::default() })
+    }
+
+    /// Wraps the bytes of a block in Arrow arrays, without a copy. They come as words so that every
+    /// buffer in them is aligned.
+    pub fn parse(words: Vec<u64>) -> Result<Self> {
+        let mut reader = Reader { bytes: Buffer::from_vec(words), position: 0 };
+        let (partition, index, shard) = (reader.u32()?, reader.u32()?, reader.u32()?);
+        let (count, first_row, _rows) = (reader.u32()?, reader.u64()?, reader.u64()?);
+        let columns = (0..count).map(|_| reader.array(0)).collect::<Result<_>>()?;
+        let block = Self::new(Tag { partition, index, shard, first_row }, columns)?;
+        Ok(Self { bytes: reader.bytes.slice_with_length(0, reader.position), ..block })
+    }
+
+    /// Its place in the input.
+    pub fn tag(&self) -> Tag {
+        self.tag
+    }
+
+    /// The number of rows.
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    /// Tells whether a block that was computed twice came out the same.
+    pub fn checksum(&self) -> u64 {
+        xxh3_64(&self.bytes)
+    }
+
+    pub(crate) fn column(&self, position: usize) -> Result<&dyn Array> {
+        self.columns.get(position).map(AsRef::as_ref).ok_or_else(|| malformed("it lacks a column"))
+    }
+
+    /// A row's place, for a message.
+    pub(crate) fn place(&self, row: usize) -> String {
+        format!("row {} of partition {}", self.tag.first_row + row as u64, self.tag.partition)
+    }
+}
+
+fn malformed(what: &str) -> Error {
+    Error::Malformed(what.into())
+}
+
+struct Reader {
+    bytes: Buffer,
+    position: usize,
+}
+
+impl Reader {
+    fn advance(&mut self, len: usize) -> Result<usize> {
+        if len > self.bytes.len() - self.position {
+            return Err(malformed("it ends too soon"));
+        }
+        self.position += len;
+        Ok(self.position - len)
+    }
+
+    fn fixed<const N: usize>(&mut self) -> Result<[u8; N]> {
+        let start = self.advance(N)?;
+        Ok(std::array::from_fn(|i| self.bytes[start + i]))
+    }
+
+    fn u32(&mut self) -> Result<u32> {
+        self.fixed().map(u32::from_le_bytes)
+    }
+
+    fn u64(&mut self) -> Result<u64> {
+        self.fixed().map(u64::from_le_bytes)
+    }
+
+    fn buffer(&mut self) -> Result<Buffer> {
+        let len = usize::try_from(self.u64()?).unwrap_or(usize::MAX);
+        let start = self.advance(len)?;
+        self.advance(len.next_multiple_of(8) - len)?;
+        Ok(self.bytes.slice_with_length(start, len))
+    }
+
+    fn values<T: ArrowPrimitiveType>(&mut self, len: usize) -> Result<ScalarBuffer<T::Native>> {
+        let buffer = self.buffer()?;
+        if buffer.len() / size_of::<T::Native>() < len {
+            return Err(malformed("a buffer is shorter than its array"));
+        }
+        Ok(ScalarBuffer::new(buffer, 0, len))
+    }
+
+    fn offsets(&mut self, len: usize) -> Result<OffsetBuffer<i32>> {
+        let offsets = self.values::<Int32Type>(len + 1)?;
+        if offsets[0] < 0 || !offsets.is_sorted() {
+            return Err(malformed("offsets are out of order"));
+        }
+        Ok(OffsetBuffer::new(offsets))
+    }
+
+    fn primitive<T>(&mut self, len: usize, nulls: Option<NullBuffer>) -> Result<ArrayRef>
+    where
+        T: ArrowPrimitiveType,
+    {
+        Ok(Arc::new(PrimitiveArray::<T>::try_new(self.values::<T>(len)?, nulls)?))
+    }
+
+    fn array(&mut self, depth: usize) -> Result<ArrayRef> {
+        let (kind, len, validity) = (self.u32()?, self.u32()? as usize, self.buffer()?);
+        let nulls = match validity.len() {
+            0 => None,
+            bytes if bytes < len.div_ceil(8) => return Err(malformed("a validity is too short")),
+            _ => Some(NullBuffer::new(BooleanBuffer::new(validity, 0, len))),
+        };
+        let field = |name, array: &ArrayRef| Field::new(name, array.data_type().clone(), true);
+        Ok(match kind {
+            1 => self.primitive::<Float32Type>(len, nulls)?,
+            2 => self.primitive::<Float64Type>(len, nulls)?,
+            3 => self.primitive::<Int32Type>(len, nulls)?,
+            4 => self.primitive::<Int64Type>(len, nulls)?,
+            5 => Arc::new(BinaryArray::try_new(self.offsets(len)?, self.buffer()?, nulls)?),
+            6 if depth < 2 => {
+                let (offsets, items) = (self.offsets(len)?, self.array(2)?);
+                Arc::new(ListArray::try_new(field("item", &items).into(), offsets, items, nulls)?)
+            }
+            7 if depth == 0 => {
+                let parts = vec![self.array(1)?, self.array(1)?, self.array(1)?];
+                let names = ["size", "indices", "values"].into_iter();
+                let fields = names.zip(&parts).map(|(name, part)| field(name, part)).collect();
+                Arc::new(StructArray::try_new(fields, parts, nulls)?)
+            }
+            _ => return Err(malformed("an array has an unknown type")),
+        })
+    }
+}

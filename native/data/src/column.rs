@@ -1,0 +1,120 @@
+//! What the user said about the columns and rows of a fit.
+
+use roundel_engine::derive_seed;
+use serde::{Deserialize, Serialize};
+
+use crate::numbers::Primitive;
+use crate::{Block, Result};
+
+/// What a column is for.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[allow(missing_docs)]
+pub enum Role {
+    Feature,
+    Category,
+    Label,
+    Weight,
+    Validation,
+}
+
+/// A column's type, as far as it matters here.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[allow(missing_docs)]
+pub enum Kind {
+    Number,
+    Array,
+    Vector,
+    String,
+    Integer,
+    Boolean,
+    Date,
+}
+
+impl Kind {
+    /// Whether a row holds one value.
+    pub fn is_scalar(self) -> bool {
+        !matches!(self, Kind::Array | Kind::Vector)
+    }
+}
+
+/// One column of every block.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Column {
+    pub name: String,
+    pub role: Role,
+    pub kind: Kind,
+}
+
+impl Column {
+    /// An error message for a bad value in this column.
+    pub(crate) fn complain(&self, found: &str, place: &str) -> String {
+        let (what, remedy) = match self.role {
+            Role::Label => ("The label column", "to leave such rows out"),
+            Role::Weight => ("The weight column", "to leave such rows out"),
+            _ => ("The column", "to leave such rows out, or to \"keep\" to impute their values"),
+        };
+        format!(
+            "{what} '{}' holds {found}, in {place}. Mend the data, or set handleInvalid to \
+             \"skip\" {remedy}.",
+            self.name
+        )
+    }
+}
+
+/// What becomes of a row with a null, NaN or infinite number, or of the wrong width.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum HandleInvalid {
+    /// It is an error.
+    #[default]
+    Error,
+    /// It is left out.
+    Skip,
+    /// Its features are imputed; without a label or weight it is left out.
+    Keep,
+}
+
+impl HandleInvalid {
+    pub(crate) fn imputes(self, role: Role) -> bool {
+        self == HandleInvalid::Keep && matches!(role, Role::Feature | Role::Category)
+    }
+}
+
+/// Which rows are held out for validation.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Split {
+    /// None.
+    Nothing,
+    /// Those flagged in this column of the block. A null flag is no flag.
+    Flagged(usize),
+    /// A share of them, drawn by their place in the input.
+    Fraction {
+        /// From 0 to 1.
+        share: f64,
+        /// Names the draw.
+        seed: u64,
+    },
+}
+
+impl Split {
+    /// Says of each row whether it is held out.
+    pub fn held_out(self, block: &Block) -> Result<Vec<bool>> {
+        let rows = 0..block.rows();
+        Ok(match self {
+            Split::Nothing => vec![false; rows.len()],
+            Split::Flagged(column) => {
+                let flags = Primitive::new(block.column(column)?)?;
+                rows.map(|row| flags.get(row).abs() > 0.0).collect()
+            }
+            Split::Fraction { share, seed } => {
+                let (tag, threshold) = (block.tag(), (share * u64::MAX as f64) as u64);
+                let place = |row: usize| [tag.partition.into(), tag.first_row + row as u64];
+                rows.map(|row| derive_seed(seed, &place(row)) < threshold).collect()
+            }
+        })
+    }
+}

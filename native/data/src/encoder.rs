@@ -1,0 +1,302 @@
+//! Turns a block's columns into the rows that the engine reads.
+
+use roundel_engine::{Input, Layout, NO_INDEX, Rows, Slot};
+use serde::{Deserialize, Serialize};
+
+use crate::categories::Lookup;
+use crate::numbers::{Cell, Numbers, is_valid};
+use crate::{Block, Column, Error, HandleInvalid, Result, Role, Vocabulary};
+
+/// How a column's values become words. All arithmetic is in double precision.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "encoding", rename_all = "snake_case")]
+pub enum Encoding {
+    /// Each number as it is, or `(x - mean) * factor` if there are factors.
+    Dense {
+        /// By position; also what a missing value is imputed with.
+        means: Vec<f64>,
+        /// By position.
+        factors: Option<Vec<f64>>,
+    },
+    /// The numbers that are not zero, each as it is or times its factor.
+    Sparse {
+        /// By position: what a missing value is imputed with.
+        means: Vec<f64>,
+        /// By position.
+        factors: Option<Vec<f64>>,
+    },
+    /// Numbers that must add up to 1: a one-hot or soft label.
+    Shares {
+        /// The classes.
+        width: usize,
+    },
+    /// Whole numbers below `size`. A missing one is imputed with no index at all.
+    Indexes {
+        /// The numbers in a row.
+        width: usize,
+        /// The rows of the smallest table that they index.
+        size: usize,
+    },
+    /// The index of a category.
+    Categories {
+        /// The known values.
+        vocabulary: Vocabulary,
+    },
+}
+
+impl Encoding {
+    /// The width that the network sees.
+    pub fn width(&self) -> usize {
+        match self {
+            Encoding::Dense { means, .. } | Encoding::Sparse { means, .. } => means.len(),
+            Encoding::Shares { width } | Encoding::Indexes { width, .. } => *width,
+            Encoding::Categories { .. } => 1,
+        }
+    }
+
+    /// The words that it takes in a row.
+    pub fn words(&self) -> usize {
+        if matches!(self, Encoding::Sparse { .. }) { 2 } else { self.width() }
+    }
+}
+
+/// One encoded column.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Field {
+    /// What the user said of it.
+    pub column: Column,
+    /// Its position in a block.
+    pub source: usize,
+    /// What is done to it.
+    pub encoding: Encoding,
+}
+
+/// A block's rows, with those that are to be skipped still in their places.
+#[derive(Default)]
+pub struct Encoded {
+    /// One for each row of the block.
+    pub rows: Rows,
+    /// False for the rows to skip, whose words mean nothing.
+    pub kept: Vec<bool>,
+}
+
+/// Encodes blocks. A row holds the fields end to end, in their order.
+#[derive(Debug)]
+pub struct Encoder {
+    fields: Vec<Field>,
+    lookups: Vec<Lookup>,
+    slots: Vec<Slot>,
+    layout: Layout,
+}
+
+impl Encoder {
+    /// An encoder whose rows end with `spare` words that it leaves to the caller.
+    pub fn new(fields: Vec<Field>, spare: usize) -> Self {
+        let (mut layout, mut slots, mut lookups) = (Layout::default(), Vec::new(), Vec::new());
+        for Field { column, encoding, .. } in &fields {
+            let slot = Slot { offset: layout.stride, width: encoding.words() };
+            if matches!(column.role, Role::Feature | Role::Category) {
+                let input = match encoding {
+                    Encoding::Sparse { .. } => Input::Sparse(slot.offset),
+                    _ => Input::Dense(slot),
+                };
+                layout.inputs.insert(column.name.clone(), input);
+            }
+            lookups.push(match encoding {
+                Encoding::Categories { vocabulary } => Lookup::new(vocabulary),
+                _ => Lookup::default(),
+            });
+            layout.stride += slot.width;
+            slots.push(slot);
+        }
+        layout.stride += spare;
+        Self { fields, lookups, slots, layout }
+    }
+
+    /// The fields.
+    pub fn fields(&self) -> &[Field] {
+        &self.fields
+    }
+
+    /// Where a field lies in a row.
+    pub fn slot(&self, field: usize) -> Slot {
+        self.slots[field]
+    }
+
+    /// Where the inputs lie in a row.
+    pub fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    /// Encodes a block into `out`, whose memory is used again.
+    pub fn encode(&self, block: &Block, policy: HandleInvalid, out: &mut Encoded) -> Result<()> {
+        let stride = self.layout.stride;
+        out.rows.words.resize(block.rows() * stride, 0.0);
+        out.rows.entries.clear();
+        out.kept.clear();
+        out.kept.resize(block.rows(), true);
+        for ((field, lookup), slot) in self.fields.iter().zip(&self.lookups).zip(&self.slots) {
+            let (array, Rows { words, entries }) = (block.column(field.source)?, &mut out.rows);
+            if matches!(field.encoding, Encoding::Categories { .. }) {
+                lookup.indexes(array, |row, index| {
+                    words[row * stride + slot.offset] = f32::from_bits(index);
+                })?;
+                continue;
+            }
+            let numbers = Numbers::new(array)?;
+            if encode_clean_scalars(&field.encoding, &numbers, words, (slot.offset, stride)) {
+                continue;
+            }
+            for (row, words) in words.chunks_exact_mut(stride).enumerate() {
+                let cell = (numbers.cell(row))
+                    .filter(|cell| cell.width == field.encoding.width() && cell.is_well_formed());
+                let words = &mut words[slot.offset..][..slot.width];
+                if encode_cell(&field.encoding, cell.as_ref(), words, entries) {
+                    check_shares(field, words, || block.place(row))?;
+                } else if policy == HandleInvalid::Error {
+                    let found = describe(&field.encoding, &numbers, row);
+                    return Err(Error::Invalid(field.column.complain(&found, &block.place(row))));
+                } else {
+                    out.kept[row] &= policy.imputes(field.column.role);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The usual column, in one tight loop. Returns false if it must be done cell by cell after all.
+fn encode_clean_scalars(
+    encoding: &Encoding,
+    numbers: &Numbers,
+    words: &mut [f32],
+    (offset, stride): (usize, usize),
+) -> bool {
+    let (Some(values), 1) = (numbers.scalars(), encoding.width()) else { return false };
+    let (rows, mut clean) = (0..words.len() / stride, true);
+    match encoding {
+        Encoding::Dense { means, factors } => {
+            let (center, factor) = factors.as_ref().map_or((0.0, 1.0), |f| (means[0], f[0]));
+            values.visit(rows, |row, value| {
+                clean &= is_valid(value);
+                words[row * stride + offset] = narrow((value - center) * factor);
+            });
+        }
+        Encoding::Indexes { size, .. } => values.visit(rows, |row, value| {
+            clean &= is_index(value, *size);
+            words[row * stride + offset] = f32::from_bits(value as u32);
+        }),
+        _ => return false,
+    }
+    clean
+}
+
+/// Writes a cell, imputing what it lacks. Returns whether it lacked nothing.
+fn encode_cell(
+    encoding: &Encoding,
+    cell: Option<&Cell>,
+    words: &mut [f32],
+    entries: &mut Vec<[f32; 2]>,
+) -> bool {
+    let mut whole = true;
+    match encoding {
+        Encoding::Dense { means, factors: None } => fill(cell, words, |position, value| {
+            whole &= is_valid(value);
+            (if is_valid(value) { value } else { means[position] }) as f32
+        }),
+        Encoding::Dense { means, factors: Some(factors) } => {
+            fill(cell, words, |position, value| {
+                whole &= is_valid(value);
+                if is_valid(value) {
+                    narrow((value - means[position]) * factors[position])
+                } else {
+                    0.0
+                }
+            })
+        }
+        Encoding::Shares { .. } => fill(cell, words, |_, value| {
+            whole &= is_valid(value);
+            value as f32
+        }),
+        Encoding::Indexes { size, .. } => fill(cell, words, |_, value| {
+            whole &= is_index(value, *size);
+            f32::from_bits(if is_index(value, *size) { value as u32 } else { NO_INDEX })
+        }),
+        Encoding::Sparse { means, factors } => {
+            let first = entries.len();
+            let mut push = |position: usize, value: f64| {
+                whole &= is_valid(value);
+                let value = if is_valid(value) { value } else { means[position] };
+                let value = value * factors.as_ref().map_or(1.0, |factors| factors[position]);
+                if value != 0.0 {
+                    entries.push([f32::from_bits(position as u32), narrow(value)]);
+                }
+            };
+            match cell {
+                Some(cell) => cell.visit(push),
+                None => (0..means.len()).for_each(|position| push(position, f64::NAN)),
+            }
+            words
+                .copy_from_slice(&[first, entries.len() - first].map(|n| f32::from_bits(n as u32)));
+        }
+        Encoding::Categories { .. } => unreachable!("categories are looked up"),
+    }
+    whole
+}
+
+/// Sets each word from its position and value. An absent cell is NaN throughout.
+#[inline]
+fn fill(cell: Option<&Cell>, words: &mut [f32], mut word: impl FnMut(usize, f64) -> f32) {
+    if cell.is_none_or(Cell::is_sparse) {
+        let unset = if cell.is_some() { 0.0 } else { f64::NAN };
+        words.iter_mut().enumerate().for_each(|(position, out)| *out = word(position, unset));
+    }
+    if let Some(cell) = cell {
+        cell.visit(|position, value| words[position] = word(position, value));
+    }
+}
+
+/// A standardized value may lie beyond float32 though the value itself does not.
+#[inline]
+fn narrow(value: f64) -> f32 {
+    (value as f32).clamp(f32::MIN, f32::MAX)
+}
+
+#[inline]
+fn is_index(value: f64, size: usize) -> bool {
+    f64::from(value as u32) == value && value < size as f64
+}
+
+fn check_shares(field: &Field, words: &[f32], place: impl Fn() -> String) -> Result<()> {
+    if !matches!(field.encoding, Encoding::Shares { .. }) {
+        return Ok(());
+    }
+    let sum: f32 = words.iter().sum();
+    if (sum - 1.0).abs() < 0.02 {
+        return Ok(());
+    }
+    Err(Error::Invalid(format!(
+        "The label column '{}' should hold one-hot vectors, which add up to 1, but the one in {} \
+         adds up to {sum}. If it comes from OneHotEncoder, set dropLast to false.",
+        field.column.name,
+        place()
+    )))
+}
+
+fn describe(encoding: &Encoding, numbers: &Numbers, row: usize) -> String {
+    numbers.fault(row).unwrap_or_else(|| {
+        let cell = numbers.cell(row).expect("a null row has a fault");
+        let mut found = format!("{} values where the model takes {}", cell.width, encoding.width());
+        if let Encoding::Indexes { size, .. } = encoding {
+            cell.visit(|_, value| {
+                if !is_index(value, *size) {
+                    found = format!(
+                        "{value} where the embedding takes an index from 0 to {}",
+                        size - 1
+                    );
+                }
+            });
+        }
+        found
+    })
+}

@@ -1,0 +1,219 @@
+//! One way to read every numeric column: scalars, arrays, and dense or sparse vectors.
+
+use std::ops::Range;
+
+use arrow_array::cast::AsArray;
+use arrow_array::types::{Float32Type, Float64Type, Int32Type, Int64Type};
+use arrow_array::{Array, ListArray};
+use arrow_buffer::NullBuffer;
+use arrow_schema::DataType;
+
+use crate::{Error, Result};
+
+/// Whether the engine can compute with a value. Nulls are read as NaN, so they are not.
+#[inline]
+pub fn is_valid(value: f64) -> bool {
+    value.abs() <= f64::from(f32::MAX)
+}
+
+#[derive(Clone, Copy)]
+enum Values<'a> {
+    F32(&'a [f32]),
+    F64(&'a [f64]),
+    I32(&'a [i32]),
+    I64(&'a [i64]),
+}
+
+/// An array of single numbers.
+#[derive(Clone, Copy)]
+pub struct Primitive<'a> {
+    values: Values<'a>,
+    nulls: Option<&'a NullBuffer>,
+}
+
+impl<'a> Primitive<'a> {
+    pub fn new(array: &'a dyn Array) -> Result<Self> {
+        let values = match array.data_type() {
+            DataType::Float32 => Values::F32(array.as_primitive::<Float32Type>().values()),
+            DataType::Float64 => Values::F64(array.as_primitive::<Float64Type>().values()),
+            DataType::Int32 => Values::I32(array.as_primitive::<Int32Type>().values()),
+            DataType::Int64 => Values::I64(array.as_primitive::<Int64Type>().values()),
+            other => return Err(unexpected(other)),
+        };
+        Ok(Self { values, nulls: array.nulls().filter(|nulls| nulls.null_count() > 0) })
+    }
+
+    #[inline]
+    fn is_null(&self, position: usize) -> bool {
+        self.nulls.is_some_and(|nulls| nulls.is_null(position))
+    }
+
+    #[inline]
+    pub fn get(&self, position: usize) -> f64 {
+        let mut value = f64::NAN;
+        self.visit(position..position + 1, |_, found| value = found);
+        value
+    }
+
+    /// Visits a range, counting from 0 within it. The type is looked at once, outside the loop.
+    #[inline]
+    pub fn visit(&self, range: Range<usize>, mut visit: impl FnMut(usize, f64)) {
+        macro_rules! each {
+            ($values:expr) => {{
+                let values = $values[range.clone()].iter().map(|&value| value as f64).enumerate();
+                match self.nulls {
+                    None => values.for_each(|(i, value)| visit(i, value)),
+                    Some(nulls) => values.for_each(|(i, value)| {
+                        visit(i, if nulls.is_null(range.start + i) { f64::NAN } else { value })
+                    }),
+                }
+            }};
+        }
+        match self.values {
+            Values::F32(values) => each!(values),
+            Values::F64(values) => each!(values),
+            Values::I32(values) => each!(values),
+            Values::I64(values) => each!(values),
+        }
+    }
+}
+
+pub fn unexpected(found: &DataType) -> Error {
+    Error::Malformed(format!("a column has the unexpected type {found}"))
+}
+
+/// A numeric column.
+pub struct Numbers<'a> {
+    values: Primitive<'a>,
+    nulls: Option<&'a NullBuffer>,
+    /// Absent if a row is one number.
+    offsets: Option<&'a [i32]>,
+    sparse: Option<Positions<'a>>,
+}
+
+struct Positions<'a> {
+    sizes: Primitive<'a>,
+    offsets: &'a [i32],
+    indices: &'a [i32],
+}
+
+impl<'a> Numbers<'a> {
+    pub fn new(array: &'a dyn Array) -> Result<Self> {
+        let nulls = array.nulls();
+        let list = |list: &'a ListArray, sparse| {
+            let (values, offsets) = (Primitive::new(list.values())?, Some(list.value_offsets()));
+            Ok(Self { values, nulls, offsets, sparse })
+        };
+        if let Some(array) = array.as_list_opt() {
+            return list(array, None);
+        }
+        let Some(vectors) = array.as_struct_opt() else {
+            return Ok(Self { values: Primitive::new(array)?, nulls, offsets: None, sparse: None });
+        };
+        let odd = || unexpected(array.data_type());
+        let part = |name| vectors.column_by_name(name).ok_or_else(odd);
+        let indices = part("indices")?.as_list_opt::<i32>().ok_or_else(odd)?;
+        let positions = Positions {
+            sizes: Primitive::new(part("size")?)?,
+            offsets: indices.value_offsets(),
+            indices: indices.values().as_primitive_opt::<Int32Type>().ok_or_else(odd)?.values(),
+        };
+        list(part("values")?.as_list_opt().ok_or_else(odd)?, Some(positions))
+    }
+
+    /// The values, if each row is one number.
+    pub fn scalars(&self) -> Option<Primitive<'a>> {
+        self.offsets.is_none().then_some(self.values)
+    }
+
+    /// A row's values; `None` if it is null.
+    #[inline]
+    pub fn cell(&self, row: usize) -> Option<Cell<'a>> {
+        if self.nulls.is_some_and(|nulls| nulls.is_null(row)) {
+            return None;
+        }
+        let extent = |offsets: &[i32]| offsets[row] as usize..offsets[row + 1] as usize;
+        let range = self.offsets.map_or(row..row + 1, extent);
+        let (width, indices) = match &self.sparse {
+            Some(sparse) if !sparse.sizes.is_null(row) => {
+                (sparse.sizes.get(row) as usize, Some(&sparse.indices[extent(sparse.offsets)]))
+            }
+            _ => (range.len(), None),
+        };
+        Some(Cell { width, values: self.values, range, indices })
+    }
+
+    /// What keeps a row from being used, if anything, for a message.
+    pub fn fault(&self, row: usize) -> Option<String> {
+        let Some(cell) = self.cell(row) else { return Some("a null".into()) };
+        if !cell.is_well_formed() {
+            return Some(format!(
+                "a sparse vector whose indices do not fit its size, {}",
+                cell.width
+            ));
+        }
+        let mut first = None;
+        self.values.visit(cell.range.clone(), |i, value| {
+            if !is_valid(value) {
+                first.get_or_insert((i, value));
+            }
+        });
+        let (i, value) = first?;
+        let found = match value {
+            _ if self.values.is_null(cell.range.start + i) => "a null".into(),
+            _ if value.is_finite() => format!("{value:e}, which is beyond float32"),
+            _ if value.is_nan() => "NaN".into(),
+            _ => "an infinite number".into(),
+        };
+        Some(match self.offsets {
+            Some(_) => {
+                format!("{found} at position {}", cell.indices.map_or(i, |at| at[i] as usize))
+            }
+            None => found,
+        })
+    }
+}
+
+/// The numbers of one row of one column.
+pub struct Cell<'a> {
+    pub width: usize,
+    values: Primitive<'a>,
+    range: Range<usize>,
+    indices: Option<&'a [i32]>,
+}
+
+impl Cell<'_> {
+    /// Whether some positions are left out, and so zero.
+    pub fn is_sparse(&self) -> bool {
+        self.indices.is_some()
+    }
+
+    /// Spark checks this when it builds a vector, but not when another tool wrote the file.
+    #[inline]
+    pub fn is_well_formed(&self) -> bool {
+        self.indices.is_none_or(|indices| {
+            indices.len() == self.range.len()
+                && indices.is_sorted_by(|a, b| a < b)
+                && indices.iter().all(|&index| (index as usize) < self.width)
+        })
+    }
+
+    /// Whether it is well formed and all its values are valid.
+    #[inline]
+    pub fn is_valid(&self) -> bool {
+        let mut valid = self.is_well_formed();
+        self.values.visit(self.range.clone(), |_, value| valid &= is_valid(value));
+        valid
+    }
+
+    /// Visits each stored value with its position. The cell must be well formed.
+    #[inline]
+    pub fn visit(&self, mut visit: impl FnMut(usize, f64)) {
+        match self.indices {
+            None => self.values.visit(self.range.clone(), visit),
+            Some(at) => {
+                self.values.visit(self.range.clone(), |i, value| visit(at[i] as usize, value))
+            }
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! The plan of a program's memory: one buffer each for weights, gradients and activations.
+
+use super::{Input, Layout, Slot, Supervision};
+use crate::span::ALIGNMENT;
+use crate::{Backend, Graph, Matrix, Norm, Op, Result, Span, SparseRows};
+
+/// The memory of one node.
+#[derive(Clone, Default)]
+pub struct Place {
+    pub value: Span,
+    /// Empty if no weight lies beneath the node.
+    pub gradient: Span,
+    /// Batch norm's sums in f64, then the batch's mean and variance.
+    statistics: Span,
+    /// Set on a dense node and on its ReLU when they run as one and share their memory.
+    pub fused: bool,
+    /// Set on a sparse input, or a concat around one, that only dense nodes read. It has no memory:
+    /// those nodes multiply part by part.
+    pub unformed: bool,
+    /// The nodes that a dense node multiplies, each with its first row in the kernel.
+    pub parts: Vec<(usize, usize)>,
+}
+
+/// A graph, and where on its back end everything lies.
+pub struct Memory {
+    pub graph: Graph,
+    pub layout: Layout,
+    pub supervision: Supervision,
+    pub weights: Span,
+    pub gradients: Span,
+    pub batch: Span,
+    pub entries: Span,
+    pub places: Vec<Place>,
+    /// Each objective's loss by row.
+    pub losses: Vec<Span>,
+    /// Holds a term on its way into a sum.
+    pub scratch: Span,
+}
+
+impl Memory {
+    pub fn plan<B: Backend>(
+        backend: &mut B,
+        graph: Graph,
+        layout: Layout,
+        supervision: Supervision,
+        weights: Span,
+        capacity: usize,
+    ) -> Result<Self> {
+        let trains = !supervision.objectives.is_empty();
+        let mut planner = Planner::default();
+        let mut places = plan_nodes(&graph, &layout, &supervision, capacity, &mut planner);
+        let mut batch = planner.take(capacity * layout.stride);
+        let mut losses: Vec<_> =
+            supervision.objectives.iter().map(|_| planner.take(capacity)).collect();
+        let widest = places.iter().map(|place| place.value.len).max().unwrap_or(0);
+        let mut scratch = planner.take(widest);
+
+        let buffer = backend.allocate(planner.len)?;
+        let nodes =
+            places.iter_mut().flat_map(|p| [&mut p.value, &mut p.gradient, &mut p.statistics]);
+        for span in nodes.chain(&mut losses).chain([&mut batch, &mut scratch]) {
+            *span = buffer.slice(span.start..span.start + span.len);
+        }
+        for (node, place) in graph.network().nodes.iter().zip(&places) {
+            if let Op::Constant { values } = &node.op {
+                backend.modify(place.value, |words| {
+                    words.chunks_exact_mut(values.len()).for_each(|row| row.copy_from_slice(values))
+                })?;
+            }
+        }
+        let gradients =
+            backend.allocate(if trains { graph.weights().trainable_len() } else { 0 })?;
+        let entries = backend.allocate(0)?;
+        Ok(Self {
+            graph,
+            layout,
+            supervision,
+            weights,
+            gradients,
+            batch,
+            entries,
+            places,
+            losses,
+            scratch,
+        })
+    }
+
+    /// A node's values, with a matrix row for each row of the batch.
+    pub fn rows_of(&self, node: usize, rows: usize) -> Matrix {
+        self.places[node].value.matrix(rows, self.graph.width(node))
+    }
+
+    /// A node's values, with a matrix row for each run along the last axis.
+    pub fn lanes_of(&self, node: usize, rows: usize) -> Matrix {
+        self.places[node].value.matrix(self.lanes(node, rows), self.graph.last_axis(node))
+    }
+
+    pub fn lanes(&self, node: usize, rows: usize) -> usize {
+        rows * (self.graph.width(node) / self.graph.last_axis(node))
+    }
+
+    pub fn slot(&self, slot: Slot, rows: usize) -> Matrix {
+        self.batch.matrix(rows, self.layout.stride).columns(slot.offset, slot.width)
+    }
+
+    pub fn word(&self, offset: usize, rows: usize) -> Matrix {
+        self.slot(Slot { offset, width: 1 }, rows)
+    }
+
+    /// The rows of a sparse input node.
+    pub fn sparse(&self, node: usize, rows: usize) -> SparseRows {
+        let offset = sparse_word(&self.graph, &self.layout, node).expect("the input is sparse");
+        SparseRows { extents: self.slot(Slot { offset, width: 2 }, rows), entries: self.entries }
+    }
+
+    /// A node's `nth` tensor within the weights or the gradients.
+    pub fn tensor(&self, buffer: Span, node: usize, nth: usize) -> Span {
+        buffer.slice(self.graph.weights().of(node)[nth].range.clone())
+    }
+
+    /// The kernel of a dense node or the table of an embedding, within the weights or the gradients.
+    pub fn table(&self, buffer: Span, node: usize) -> Matrix {
+        let shape = &self.graph.weights().of(node)[0].shape;
+        self.tensor(buffer, node, 0).matrix(shape[0], shape[1])
+    }
+
+    pub fn norm(&self, node: usize, epsilon: f64) -> Norm {
+        let [scale, shift] = [0, 1].map(|nth| self.tensor(self.weights, node, nth));
+        Norm { scale, shift, epsilon: epsilon as f32 }
+    }
+
+    /// Batch norm's sums, and the batch's mean and variance.
+    pub fn statistics(&self, node: usize) -> (Span, [Span; 2]) {
+        let cols = self.graph.last_axis(node);
+        let part = |from, to| self.places[node].statistics.slice(from * cols..to * cols);
+        (part(0, 4), [part(4, 5), part(5, 6)])
+    }
+}
+
+/// Hands out parts of a buffer whose size is known only once all have been asked for.
+#[derive(Default)]
+struct Planner {
+    len: usize,
+}
+
+impl Planner {
+    fn take(&mut self, len: usize) -> Span {
+        let start = self.len;
+        self.len = start.saturating_add(len.next_multiple_of(ALIGNMENT));
+        Span { buffer: 0, start, len }
+    }
+}
+
+fn plan_nodes(
+    graph: &Graph,
+    layout: &Layout,
+    supervision: &Supervision,
+    capacity: usize,
+    planner: &mut Planner,
+) -> Vec<Place> {
+    let network = graph.network();
+    let trains = !supervision.objectives.is_empty();
+    let learns = graph.learns();
+    let losses = supervision.objectives.iter().map(|objective| objective.node);
+    let results: Vec<usize> = network.outputs.iter().copied().chain(losses).collect();
+    let mut readers = vec![0; network.nodes.len()];
+    let inputs = network.nodes.iter().flat_map(|node| &node.inputs);
+    inputs.chain(&results).for_each(|&node| readers[node] += 1);
+    let unformed = find_unformed(graph, layout, &results);
+
+    let mut places: Vec<Place> = Vec::with_capacity(network.nodes.len());
+    for (id, node) in network.nodes.iter().enumerate() {
+        if let (Op::Relu, &[input]) = (&node.op, &node.inputs[..])
+            && matches!(network.nodes[input].op, Op::Dense { .. })
+            && readers[input] == 1
+        {
+            places[input].fused = true;
+            places.push(places[input].clone());
+            continue;
+        }
+        let len = if unformed[id] { 0 } else { capacity * graph.width(id) };
+        let mut place = Place { unformed: unformed[id], ..Place::default() };
+        place.gradient = planner.take(if trains && learns[id] { len } else { 0 });
+        place.value = match node.op {
+            Op::Reshape { .. } => places[node.inputs[0]].value,
+            _ => planner.take(len),
+        };
+        match node.op {
+            Op::BatchNorm { .. } => place.statistics = planner.take(6 * graph.last_axis(id)),
+            Op::Dense { .. } => place.parts = parts(graph, &unformed, node.inputs[0]),
+            _ => {}
+        }
+        places.push(place);
+    }
+    places
+}
+
+fn sparse_word(graph: &Graph, layout: &Layout, node: usize) -> Option<usize> {
+    match layout.inputs[graph.network().column(node)?] {
+        Input::Sparse(offset) => Some(offset),
+        Input::Dense(_) => None,
+    }
+}
+
+fn find_unformed(graph: &Graph, layout: &Layout, results: &[usize]) -> Vec<bool> {
+    let nodes = &graph.network().nodes;
+    let mut unformed = Vec::with_capacity(nodes.len());
+    for (id, node) in nodes.iter().enumerate() {
+        let around_one = node.op == Op::Concat && node.inputs.iter().any(|&i| unformed[i]);
+        unformed.push(around_one || sparse_word(graph, layout, id).is_some());
+    }
+    results.iter().for_each(|&node| unformed[node] = false);
+    for (id, node) in nodes.iter().enumerate().rev() {
+        if !unformed[id] && !matches!(node.op, Op::Dense { .. }) {
+            node.inputs.iter().for_each(|&input| unformed[input] = false);
+        }
+    }
+    unformed
+}
+
+fn parts(graph: &Graph, unformed: &[bool], input: usize) -> Vec<(usize, usize)> {
+    let (mut parts, mut first, mut pending) = (Vec::new(), 0, vec![input]);
+    while let Some(id) = pending.pop() {
+        let node = &graph.network().nodes[id];
+        if unformed[id] && node.op == Op::Concat {
+            pending.extend(node.inputs.iter().rev());
+        } else {
+            parts.push((id, first));
+            first += graph.last_axis(id);
+        }
+    }
+    parts
+}
