@@ -1,0 +1,33 @@
+/// What can end a fit or the scoring of a block.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The settings, the data or a model file cannot be used.
+    #[error("{0}")]
+    Invalid(String),
+    /// The loss or the weights have left the range of sense.
+    #[error("{0}")]
+    Diverged(String),
+    /// Spark computed a part of the input again, and it came out different.
+    #[error(
+        "The rows of shard {0} are not those that were counted: Spark computed the input again and \
+         it came out different. Checkpoint or save the DataFrame before fitting."
+    )]
+    InputChanged(usize),
+    /// From the engine.
+    #[error(transparent)]
+    Engine(#[from] roundel_engine::Error),
+    /// From reading or keeping rows.
+    #[error(transparent)]
+    Data(#[from] roundel_data::Error),
+    /// From the other ranks, or an abort.
+    #[error(transparent)]
+    Gang(#[from] roundel_collective::Error),
+}
+
+/// This crate's result.
+pub type Result<T> = std::result::Result<T, Error>;
+
+macro_rules! invalid {
+    ($($message:tt)*) => { $crate::Error::Invalid(format!($($message)*)) };
+}
+pub(crate) use invalid;

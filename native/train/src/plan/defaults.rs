@@ -1,0 +1,79 @@
+//! What Roundel chooses when the user does not. `make bench-quality` measures these choices.
+
+use roundel_data::{Encoding, Field};
+use roundel_engine::{Graph, Loss, Network, Op};
+
+use super::heads::Label;
+use crate::spec::Task;
+use crate::{Result, Spec};
+
+/// The first layer shrinks to keep within this many weights when the input is very wide.
+const FIRST_LAYER_WEIGHTS: usize = 1 << 22;
+
+/// Embeddings and numbers side by side, hidden layers, and a head for each label.
+pub fn network(spec: &Spec, inputs: &[Field], labels: &[Label], rows: u64) -> Result<Network> {
+    let mut network = Network::default();
+    let (mut parts, mut width) = (Vec::new(), 0);
+    // A prior on the weights: it counts for less the more rows there are.
+    let l2 = 0.5 / rows as f64;
+    for Field { column, encoding, .. } in inputs {
+        let mut part = network.push(Op::Input { column: column.name.clone() }, &[]);
+        width += match encoding {
+            Encoding::Categories { vocabulary } => {
+                let width = embedding_width(vocabulary.size());
+                part = network.push(Op::Embedding { width, size: None, l2 }, &[part]);
+                width
+            }
+            _ => encoding.width(),
+        };
+        parts.push(part);
+    }
+    let mut top = if let [only] = parts[..] { only } else { network.push(Op::Concat, &parts) };
+
+    let first = (FIRST_LAYER_WEIGHTS / width).clamp(8, 128);
+    for &units in spec.hidden_layers.as_deref().unwrap_or(&[first, 128]) {
+        top = network.push(Op::Dense { units, bias: true, l2 }, &[top]);
+        top = network.push(Op::Relu, &[top]);
+    }
+
+    for (head, label) in labels.iter().enumerate() {
+        let (units, squash) = match (spec.task, spec.loss(head)?) {
+            (Task::Classifier, _) if label.width() == 1 && label.classes()? == 2 => (1, None),
+            (Task::Classifier, _) => (label.classes()?, None),
+            (_, Some(Loss::CrossEntropy)) => (label.classes()?, Some(Op::Softmax)),
+            (_, Some(Loss::BinaryCrossEntropy)) => (label.width(), Some(Op::Sigmoid)),
+            _ => (label.width(), None),
+        };
+        let logits = network.push(Op::Dense { units, bias: true, l2 }, &[top]);
+        let output = squash.map_or(logits, |squash| network.push(squash, &[logits]));
+        network.outputs.push(output);
+    }
+    Ok(network)
+}
+
+fn embedding_width(size: usize) -> usize {
+    ((size as f64).sqrt().ceil() as usize + 1).min(16)
+}
+
+/// Grows with the root of the rows, so that more data brings both more steps and quieter ones.
+pub fn batch_size(rows: u64) -> u64 {
+    (rows.isqrt() / 2).next_power_of_two().clamp(32, 4096)
+}
+
+pub fn epochs(steps_per_epoch: u64) -> u64 {
+    (10_000 / steps_per_epoch).clamp(4, 100)
+}
+
+/// The most workers that still shorten a fit by much, on rough figures for a core and a network.
+pub fn workers(graph: &Graph, batch_rows: u64, total_rows: u64) -> u64 {
+    const FLOPS: f64 = 4e10;
+    const BYTES_PER_SECOND: f64 = 1e9;
+    const LATENCY: f64 = 1e-4;
+    const MIN_SECONDS_PER_WORKER: f64 = 2.0;
+    const MIN_ROWS_PER_WORKER: u64 = 32;
+    let row_seconds = graph.flops_per_row() as f64 / FLOPS;
+    let exchange_seconds = LATENCY + (4 * graph.weights().count()) as f64 / BYTES_PER_SECOND;
+    let by_step = batch_rows as f64 * row_seconds / (2.0 * exchange_seconds);
+    let by_fit = total_rows as f64 * row_seconds / MIN_SECONDS_PER_WORKER;
+    (by_step.min(by_fit) as u64).min(batch_rows / MIN_ROWS_PER_WORKER).max(1)
+}

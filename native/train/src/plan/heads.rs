@@ -1,0 +1,273 @@
+//! Joins each label to an output of the network: its loss, its encoding and its metrics.
+
+use std::ops::Range;
+
+use roundel_data::{Column, Encoding, Field, Profile, Shape};
+use roundel_engine::{Graph, Loss, Op};
+use serde::{Deserialize, Serialize};
+
+use crate::error::invalid;
+use crate::metrics::Metric;
+use crate::spec::Task;
+use crate::{Result, Spec};
+
+/// A larger label is far more likely an amount or an identifier than a class.
+const MAX_CLASSES: usize = 1_000_000;
+
+/// An output that has a loss.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Head {
+    /// The node that the loss reads: for the cross-entropies, the logits.
+    pub node: usize,
+    pub loss: Loss,
+    pub weight: f64,
+    /// The adjacent fields that it learns to predict.
+    pub fields: Range<usize>,
+    /// What a standardized label was divided by; otherwise 1.
+    pub label_scale: f64,
+    /// A loss that a network that has learned nothing could have, in the label's units.
+    pub naive_loss: f64,
+    /// With their names in the history.
+    pub metrics: Vec<(String, Metric)>,
+}
+
+impl Head {
+    /// Turns the loss that is trained on into the loss in the label's own units.
+    pub fn loss_scale(&self) -> f64 {
+        match self.loss {
+            Loss::Mse | Loss::Huber(_) => self.label_scale.powi(2),
+            _ => self.label_scale,
+        }
+    }
+}
+
+/// What a model returns.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Output {
+    pub node: usize,
+    pub scalar: bool,
+    /// The means and the scale that undo a label's standardization.
+    pub restore: Option<(Vec<f64>, f64)>,
+}
+
+/// A label column, and what its values say.
+pub struct Label<'a> {
+    source: usize,
+    column: &'a Column,
+    shape: &'a Shape,
+}
+
+pub fn labels<'a>(spec: &'a Spec, profile: &'a Profile) -> Result<Vec<Label<'a>>> {
+    let label = |(source, column)| {
+        Ok(Label { source, column, shape: profile.shape(source, column, spec.handle_invalid)? })
+    };
+    spec.labels().map(label).collect()
+}
+
+impl Label<'_> {
+    pub fn width(&self) -> usize {
+        self.shape.width
+    }
+
+    fn range(&self) -> (f64, f64) {
+        self.shape.range.unwrap_or_default()
+    }
+
+    /// The number of classes, if the label is a class index or a one-hot vector.
+    pub fn classes(&self) -> Result<usize> {
+        if self.width() > 1 {
+            return self.check_shares().map(|()| self.width());
+        }
+        let (least, greatest) = self.range();
+        let wrong = [Some(least).filter(|v| *v < 0.0), self.shape.fraction].into_iter().flatten();
+        let mut wrong: Vec<f64> =
+            wrong.chain(Some(greatest).filter(|v| *v >= MAX_CLASSES as f64)).collect();
+        wrong.dedup();
+        if wrong.is_empty() {
+            return Ok((greatest as usize + 1).max(2));
+        }
+        let found: Vec<String> = wrong.iter().map(f64::to_string).collect();
+        Err(invalid!(
+            "The label column '{}' must hold classes, the whole numbers 0, 1, 2 and so on (below \
+             {MAX_CLASSES}), but holds {}. Number the classes with StringIndexer, or use \
+             NeuralRegressor for amounts.",
+            self.column.name,
+            found.join(" and ")
+        ))
+    }
+
+    fn check_shares(&self) -> Result<()> {
+        match self.range() {
+            (least, greatest) if least < 0.0 || greatest > 1.0 => Err(invalid!(
+                "For this loss the label column '{}' must hold values from 0 to 1, but they run \
+                 from {least} to {greatest}.",
+                self.column.name
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    /// Checks the label against an output of this width, and says how to encode it.
+    fn encoding(&self, spec: &Spec, loss: Loss, width: usize) -> Result<Encoding> {
+        let name = &self.column.name;
+        let is_index =
+            self.width() == 1 && (loss == Loss::CrossEntropy || spec.task == Task::Classifier);
+        if is_index && self.classes()? > width.max(2) {
+            return Err(invalid!(
+                "The label column '{name}' has {0} classes, but the network's output has width \
+                 {width}. End the network in dense({0}).",
+                self.classes()?
+            ));
+        }
+        if !is_index && self.width() != width {
+            return Err(invalid!(
+                "The label column '{name}' has width {0}, but the network's output has width \
+                 {width}. End the network in dense({0}).",
+                self.width()
+            ));
+        }
+        if loss.takes_logits() && !is_index {
+            self.check_shares()?;
+        }
+        if loss == Loss::CrossEntropy && !is_index {
+            return Ok(Encoding::Shares { width });
+        }
+        let (means, deviations) = self.shape.moments.means_and_deviations();
+        // One scale for all positions, so that the loss is still the one that was asked for.
+        let scale = (deviations.iter().map(|d| d * d).sum::<f64>() / width as f64).sqrt();
+        let standardizes = spec.network.is_none() && !loss.takes_logits();
+        let factors =
+            standardizes.then(|| vec![if scale > 0.0 { 1.0 / scale } else { 1.0 }; width]);
+        Ok(Encoding::Dense { means, factors })
+    }
+}
+
+/// Makes the heads and outputs, and appends the labels' fields.
+pub fn attach(
+    spec: &Spec,
+    graph: &Graph,
+    labels: &[Label],
+    fields: &mut Vec<Field>,
+) -> Result<(Vec<Head>, Vec<Output>)> {
+    let nodes = graph.network().outputs.iter().zip(spec.scalar_outputs());
+    let mut outputs: Vec<_> =
+        nodes.map(|(&node, scalar)| Output { node, scalar, restore: None }).collect();
+    let mut heads = Vec::new();
+    for (nth, output) in outputs.iter_mut().enumerate().take(spec.heads()) {
+        let (node, loss) = loss_of(spec, graph, nth)?;
+        let (targets, largest) = match labels.get(nth) {
+            Some(label) => {
+                let encoding = label.encoding(spec, loss, graph.width(node))?;
+                if let Encoding::Dense { means, factors: Some(factors) } = &encoding {
+                    output.restore = Some((means.clone(), 1.0 / factors[0]));
+                }
+                fields.push(Field { column: label.column.clone(), source: label.source, encoding });
+                (fields.len() - 1..fields.len(), label.range().1.max(-label.range().0))
+            }
+            None => (features_as_label(fields, loss, graph.width(node))?, 0.0),
+        };
+        if spec.task == Task::Classifier {
+            *output = Output { node, scalar: false, restore: None };
+        }
+        let label_scale = output.restore.as_ref().map_or(1.0, |(_, scale)| *scale);
+        let delta = spec.huber_delta.unwrap_or(label_scale);
+        let with_delta = |loss, delta: f64| {
+            if let Loss::Huber(_) = loss { Loss::Huber(delta as f32) } else { loss }
+        };
+        let mut metrics = Vec::new();
+        for name in &spec.metrics {
+            let metric = match Metric::named(name)? {
+                Metric::Loss(loss) => Metric::Loss(with_delta(loss, delta)),
+                other => other,
+            };
+            if metric.suits(loss, graph.width(node)) {
+                let prefix = if spec.heads() > 1 {
+                    format!("{}_", spec.outputs[nth])
+                } else {
+                    String::new()
+                };
+                metrics.push((prefix + name, metric));
+            }
+        }
+        heads.push(Head {
+            node,
+            loss: with_delta(loss, delta / label_scale),
+            weight: spec.loss_weight(nth),
+            fields: targets,
+            label_scale,
+            naive_loss: match loss {
+                Loss::Mse | Loss::Huber(_) => largest * largest,
+                Loss::Mae => largest,
+                _ => (graph.width(node) as f64 + 1.0).ln(),
+            },
+            metrics,
+        });
+    }
+    for name in &spec.metrics {
+        let metric = Metric::named(name)?;
+        if !heads.iter().any(|head| metric.suits(head.loss, graph.width(head.node))) {
+            return Err(invalid!(
+                "The metric {name} does not suit this model: accuracy and the cross-entropies \
+                 need classes, auc needs two, and the others need amounts."
+            ));
+        }
+    }
+    Ok((heads, outputs))
+}
+
+/// A head's loss, and the node that it reads.
+fn loss_of(spec: &Spec, graph: &Graph, head: usize) -> Result<(usize, Loss)> {
+    let network = graph.network();
+    let output = network.outputs[head];
+    let (logits, squash) = network.logits(output);
+    let width = graph.width(logits);
+    let loss = match (spec.task, spec.loss(head)?) {
+        // The one logit of two classes is the difference of the two that a softmax would take.
+        (Task::Classifier, _) if width == 1 => Loss::BinaryCrossEntropy,
+        (Task::Classifier, None) => Loss::CrossEntropy,
+        (_, named) => named.unwrap_or(Loss::Mse),
+    };
+    let node = if loss.takes_logits() { logits } else { output };
+    let fault = match (loss, squash) {
+        _ if !graph.learns()[node] => {
+            "has no weights to train; if it ends in argmax, use cross_entropy"
+        }
+        (Loss::BinaryCrossEntropy, Some(Op::Softmax)) if width == 1 => {
+            "is the softmax of one unit, which is always 1; use sigmoid, or one unit per class"
+        }
+        (Loss::BinaryCrossEntropy, _) if spec.task == Task::Classifier && width > 1 => {
+            "has several units, and binary_cross_entropy takes one; use cross_entropy"
+        }
+        (Loss::BinaryCrossEntropy, Some(Op::Softmax)) => "is a softmax; use cross_entropy",
+        (Loss::CrossEntropy, Some(Op::Sigmoid)) if spec.task != Task::Classifier => {
+            "is a sigmoid; use binary_cross_entropy"
+        }
+        (Loss::CrossEntropy, _) if width == 1 => "has one unit; use binary_cross_entropy",
+        (Loss::CrossEntropy, _) if graph.last_axis(logits) != width => {
+            "has several axes, and cross_entropy takes one row of logits; reshape it"
+        }
+        _ if spec.task == Task::Regressor && graph.width(output) != 1 => {
+            return Err(invalid!(
+                "A regressor's network must end in width 1, but this one ends in width {}. End it \
+                 in dense(1), or use NeuralEstimator.",
+                graph.width(output)
+            ));
+        }
+        _ => return Ok((node, loss)),
+    };
+    Err(invalid!("Output {head} of the network {fault}."))
+}
+
+/// The fields that an autoencoder gives back.
+fn features_as_label(fields: &[Field], loss: Loss, width: usize) -> Result<Range<usize>> {
+    let numbers =
+        fields.iter().take_while(|field| matches!(field.encoding, Encoding::Dense { .. }));
+    let total: usize = numbers.clone().map(|field| field.encoding.width()).sum();
+    if total != width || loss == Loss::CrossEntropy {
+        return Err(invalid!(
+            "Without labelCols the network learns to give back its {total} numeric features, so \
+             its output must have that width (it has {width}) and a loss other than cross_entropy."
+        ));
+    }
+    Ok(0..numbers.count())
+}

@@ -1,0 +1,153 @@
+//! Settles everything that a spec left to the data.
+
+mod defaults;
+mod fields;
+mod heads;
+
+pub use heads::{Head, Output};
+use roundel_data::{Encoder, Encoding, Field, Profile, Role, Split};
+use roundel_engine::{Graph, Network, Op};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::error::invalid;
+use crate::spec::Use;
+use crate::{Error, Result, Spec};
+
+/// All that a rank must know to train. Every rank has the same one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Plan {
+    pub(crate) spec: Spec,
+    pub(crate) network: Network,
+    /// The inputs, numbers first; then the labels; then the weight.
+    pub(crate) fields: Vec<Field>,
+    pub(crate) heads: Vec<Head>,
+    pub(crate) outputs: Vec<Output>,
+    pub(crate) rows: u64,
+    pub(crate) epochs: u64,
+    pub(crate) batch_size: u64,
+    pub(crate) shard_checksums: Vec<u64>,
+    summary: Value,
+}
+
+impl Plan {
+    /// Plans a fit, or says why the data does not allow it.
+    pub fn new(spec: Spec, profile: Profile) -> Result<Self> {
+        let mut warnings = check_rows(&spec, &profile)?;
+        for (_, column) in spec.inputs() {
+            if spec.use_of(column)? == Use::Ignored {
+                warnings.push(format!("The network does not read the column '{}'.", column.name));
+            }
+        }
+
+        let mut fields = fields::inputs(&spec, &profile)?;
+        let labels = heads::labels(&spec, &profile)?;
+        let mut network = match &spec.network {
+            Some(network) => network.clone(),
+            None => defaults::network(&spec, &fields, &labels, profile.rows())?,
+        };
+        size_embeddings(&mut network, &fields);
+        let graph = graph_of(network.clone(), &fields)?;
+        let (heads, outputs) = heads::attach(&spec, &graph, &labels, &mut fields)?;
+        fields.extend(fields::row_weight(&spec, &profile)?);
+
+        let rows = profile.rows();
+        let batch_size = spec.batch_size.unwrap_or_else(|| defaults::batch_size(rows));
+        let steps = rows.div_ceil(batch_size).div_ceil(spec.accumulation_steps());
+        let epochs = spec.epochs.unwrap_or_else(|| defaults::epochs(steps));
+        let summary = json!({
+            "shardRows": profile.shard_rows,
+            "rows": rows,
+            "validationRows": profile.validation_rows,
+            "skippedRows": profile.skipped_rows,
+            "weights": graph.weights().count(),
+            "epochs": epochs,
+            "batchSize": batch_size,
+            "usefulWorkers": defaults::workers(&graph, batch_size.min(rows), rows.saturating_mul(epochs)),
+            "warnings": warnings,
+        });
+        let shard_checksums = profile.shard_checksums;
+        Ok(Self {
+            spec,
+            network,
+            fields,
+            heads,
+            outputs,
+            rows,
+            epochs,
+            batch_size,
+            shard_checksums,
+            summary,
+        })
+    }
+
+    /// The plan summary of docs/formats.md.
+    pub fn summary(&self) -> &Value {
+        &self.summary
+    }
+
+    /// An encoder that leaves each row's last word for its key.
+    pub(crate) fn encoder(&self) -> Encoder {
+        Encoder::new(self.fields.clone(), 1)
+    }
+}
+
+pub fn is_input(field: &Field) -> bool {
+    matches!(field.column.role, Role::Feature | Role::Category)
+}
+
+fn input_named<'a>(fields: &'a [Field], name: &str) -> Option<&'a Field> {
+    fields.iter().find(|field| is_input(field) && field.column.name == name)
+}
+
+pub fn graph_of(network: Network, fields: &[Field]) -> Result<Graph> {
+    Ok(Graph::new(network, |name| input_named(fields, name).map(|field| field.encoding.width()))?)
+}
+
+fn size_embeddings(network: &mut Network, fields: &[Field]) {
+    for id in 0..network.nodes.len() {
+        let column = network.nodes[id].inputs.first().and_then(|&input| network.column(input));
+        let encoding =
+            column.and_then(|name| input_named(fields, name)).map(|field| &field.encoding);
+        if let (Op::Embedding { size, .. }, Some(Encoding::Categories { vocabulary })) =
+            (&mut network.nodes[id].op, encoding)
+        {
+            *size = Some(vocabulary.size());
+        }
+    }
+}
+
+/// Refuses an input without the rows that the fit needs, and returns the lesser complaints.
+fn check_rows(spec: &Spec, profile: &Profile) -> Result<Vec<String>> {
+    if let Some(fault) = &profile.fault {
+        return Err(Error::Invalid(fault.clone()));
+    }
+    check_counts(spec, profile.rows(), profile.validation_rows, profile.skipped_rows)?;
+    let mut warnings = Vec::new();
+    if profile.validation_rows == 0 && spec.split() != Split::Nothing {
+        warnings.push("No row is held out, so there are no validation figures.".into());
+    }
+    if profile.skipped_rows > 0 {
+        warnings.push(format!("{} rows with invalid values are left out.", profile.skipped_rows));
+    }
+    Ok(warnings)
+}
+
+pub fn check_counts(spec: &Spec, rows: u64, validation: u64, skipped: u64) -> Result<()> {
+    match (rows, validation, skipped) {
+        (0, 0, 0) => Err(invalid!("There are no rows to train on: the DataFrame is empty.")),
+        (0, 0, _) => Err(invalid!(
+            "There are no rows to train on: all {skipped} hold an invalid value and were skipped. \
+             Look for a column that is always null."
+        )),
+        (0, _, _) => Err(invalid!(
+            "There are no rows to train on: all {validation} are held out for validation. Check \
+             validationIndicatorCol or validationFraction."
+        )),
+        (_, 0, _) if spec.patience.is_some() => Err(invalid!(
+            "patience needs rows to validate on, but none of the {rows} is held out. Check \
+             validationIndicatorCol or validationFraction."
+        )),
+        _ => Ok(()),
+    }
+}

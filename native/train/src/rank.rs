@@ -1,0 +1,119 @@
+//! One worker's part in a fit: it takes the blocks of its shards, then trains with the others.
+
+use std::path::PathBuf;
+
+use roundel_collective::Gang;
+use roundel_data::{Block, Budget, Dataset, Dealer, Encoded, Encoder, Part};
+use roundel_engine::cpu::{Cpu, Isa};
+use roundel_engine::{Backend, Graph};
+use serde::Deserialize;
+
+use crate::plan::{check_counts, graph_of};
+use crate::trainer::{Share, Trainer};
+use crate::{Error, Model, Plan, Result};
+
+/// What a rank is given to work with.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Resources {
+    /// The shards that it holds.
+    pub shards: Vec<usize>,
+    /// The threads that it may keep busy.
+    pub threads: usize,
+    /// Its budget outside the JVM's heap, for the network and the rows together.
+    #[serde(default = "unlimited")]
+    pub memory_bytes: usize,
+    /// Where rows beyond the budget go.
+    #[serde(default = "std::env::temp_dir")]
+    pub spill_directory: PathBuf,
+}
+
+fn unlimited() -> usize {
+    usize::MAX
+}
+
+/// A member of a gang.
+pub struct Rank {
+    plan: Plan,
+    graph: Graph,
+    gang: Gang,
+    threads: usize,
+    mine: Vec<bool>,
+    encoder: Encoder,
+    encoded: Encoded,
+    dataset: Dataset,
+    checksums: Vec<u64>,
+    skipped: u64,
+}
+
+impl Rank {
+    /// A rank that has no rows yet.
+    pub fn new(plan: Plan, gang: Gang, resources: Resources) -> Result<Self> {
+        let (graph, encoder) = (graph_of(plan.network.clone(), &plan.fields)?, plan.encoder());
+        let mut mine = vec![false; plan.shard_checksums.len()];
+        resources.shards.iter().for_each(|&shard| mine[shard] = true);
+        // A network too large for the budget gets its memory anyway; the rows then keep a little.
+        let rows = plan.batch_size.min(plan.rows).div_ceil(gang.size() as u64) as usize;
+        let left = resources.memory_bytes.saturating_sub(graph.training_bytes(rows, gang.size()));
+        let budget = Budget {
+            bytes: left.max(resources.memory_bytes / 8),
+            directory: resources.spill_directory,
+        };
+        Ok(Self {
+            dataset: Dataset::new(encoder.layout(), budget),
+            checksums: vec![0; mine.len()],
+            threads: resources.threads,
+            encoded: Encoded::default(),
+            skipped: 0,
+            plan,
+            graph,
+            gang,
+            mine,
+            encoder,
+        })
+    }
+
+    /// Takes a block of one of its shards.
+    pub fn add(&mut self, block: &Block) -> Result<()> {
+        self.gang.check_abort()?;
+        let (spec, checksum) = (&self.plan.spec, &mut self.checksums[block.tag().shard as usize]);
+        *checksum = checksum.wrapping_add(block.checksum());
+        self.encoder.encode(block, spec.handle_invalid, &mut self.encoded)?;
+        self.skipped += self.encoded.kept.iter().filter(|&&kept| !kept).count() as u64;
+        Ok(self.dataset.add(block.tag(), &self.encoded, &spec.split().held_out(block)?)?)
+    }
+
+    /// Trains to the end. The first rank returns the model.
+    pub fn train(&mut self) -> Result<Option<Model>> {
+        let shards = 0..self.mine.len();
+        let differs =
+            |&s: &usize| self.mine[s] && self.checksums[s] != self.plan.shard_checksums[s];
+        if let Some(shard) = shards.clone().find(differs) {
+            return Err(Error::InputChanged(shard));
+        }
+        self.encoded = Encoded::default();
+
+        let held_out = shards.clone().map(|shard| self.dataset.rows(Part::Validation, shard)).sum();
+        let mut counts = vec![held_out, self.skipped];
+        counts.extend(shards.map(|shard| self.dataset.rows(Part::Training, shard)));
+        self.gang.all_reduce(&mut counts)?;
+        let (held_out, skipped) = (counts[0], counts[1]);
+        let dealer = Dealer::new(&counts[2..], self.plan.batch_size);
+        check_counts(&self.plan.spec, dealer.rows(), held_out, skipped)?;
+
+        let backend = Cpu::new(self.threads, Isa::best())?;
+        let devices = vec![backend.device(); self.gang.size()];
+        let share = Share { dataset: &mut self.dataset, dealer, mine: &self.mine };
+        let trainer =
+            Trainer::new(backend, (&self.plan, &self.graph, &self.encoder), share, &mut self.gang)?;
+        let outcome = trainer.fit()?;
+        (self.gang.rank() == 0)
+            .then(|| Model::trained(&self.plan, outcome, devices, skipped))
+            .transpose()
+    }
+
+    /// How much of its rows had to go to disk.
+    pub fn spilled_bytes(&self) -> u64 {
+        self.dataset.spilled_bytes()
+    }
+}

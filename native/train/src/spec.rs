@@ -1,0 +1,346 @@
+//! What the user asked of a fit, and the checks that need no data.
+
+use std::collections::BTreeMap;
+
+use roundel_data::{Column, HandleInvalid, Profiler, Reading, Role, Split};
+use roundel_engine::{Loss, Network, Op, Optimizer, Schedule, derive_seed};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::Result;
+use crate::error::invalid;
+use crate::metrics::{Metric, loss_named};
+
+/// The kind of estimator.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Task {
+    Classifier,
+    Regressor,
+    General,
+}
+
+/// The uses of the seed, which must not share their randomness.
+#[derive(Clone, Copy)]
+pub enum Draw {
+    Split,
+    Weights,
+    Order,
+    Dropout,
+}
+
+/// How a network reads a column.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Use {
+    Ignored,
+    Numbers,
+    /// Into tables of at least this size.
+    Indexes(usize),
+    Categories,
+}
+
+/// The spec of docs/formats.md.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Spec {
+    pub(crate) task: Task,
+    pub(crate) columns: Vec<Column>,
+    pub(crate) outputs: Vec<String>,
+    pub(crate) network: Option<Network>,
+    pub(crate) hidden_layers: Option<Vec<usize>>,
+    #[serde(default)]
+    losses: Vec<String>,
+    #[serde(default)]
+    loss_weights: Vec<f64>,
+    pub(crate) huber_delta: Option<f64>,
+    #[serde(default)]
+    pub(crate) metrics: Vec<String>,
+    optimizer: Option<String>,
+    #[serde(default)]
+    optimizer_options: BTreeMap<String, Value>,
+    learning_rate: Option<f64>,
+    schedule: Option<String>,
+    warmup_fraction: Option<f64>,
+    pub(crate) epochs: Option<u64>,
+    pub(crate) batch_size: Option<u64>,
+    accumulation_steps: Option<u64>,
+    clip_norm: Option<f64>,
+    pub(crate) patience: Option<u64>,
+    #[serde(default)]
+    validation_fraction: f64,
+    #[serde(default)]
+    seed: i64,
+    #[serde(default)]
+    pub(crate) handle_invalid: HandleInvalid,
+    device: Option<String>,
+}
+
+impl Spec {
+    /// Reads a spec, and refuses one that no data could mend.
+    pub fn from_json(json: &str) -> Result<Self> {
+        let unreadable = |e| invalid!("The settings of the fit are not valid: {e}.");
+        let json: Value = serde_json::from_str(json).map_err(unreadable)?;
+        if !json["network"].is_null() {
+            Network::from_json(&json["network"])?;
+        }
+        let mut spec = Self::deserialize(json).map_err(unreadable)?;
+        spec.resolve_inputs()?;
+        spec.check_columns()?;
+        spec.check_outputs()?;
+        spec.check_training()?;
+        Ok(spec)
+    }
+
+    /// Says of each output whether it is one number.
+    pub fn scalar_outputs(&self) -> Vec<bool> {
+        match &self.network {
+            Some(network) => network.scalar_outputs(|name| {
+                self.inputs().any(|(_, column)| column.name == name && column.kind.is_scalar())
+            }),
+            None => (self.labels().enumerate())
+                .map(|(head, (_, label))| {
+                    label.kind.is_scalar()
+                        && !matches!(self.loss(head), Ok(Some(Loss::CrossEntropy)))
+                })
+                .collect(),
+        }
+    }
+
+    /// A profiler for one partition of the input.
+    pub fn profiler(&self, shards: usize) -> Result<Profiler> {
+        let reading = |column: &Column| {
+            let reading = match self.use_of(column)? {
+                Use::Ignored => Reading::Ignored,
+                Use::Numbers | Use::Indexes(_) => Reading::Numbers,
+                Use::Categories => Reading::Categories,
+            };
+            Ok((column.clone(), reading))
+        };
+        let columns = self.columns.iter().map(reading).collect::<Result<_>>()?;
+        Ok(Profiler::new(columns, self.handle_invalid, self.split(), shards))
+    }
+
+    /// The columns in any of these roles, with their positions in a block.
+    pub(crate) fn with_role(&self, roles: &[Role]) -> impl Iterator<Item = (usize, &Column)> {
+        self.columns.iter().enumerate().filter(|(_, column)| roles.contains(&column.role))
+    }
+
+    pub(crate) fn inputs(&self) -> impl Iterator<Item = (usize, &Column)> {
+        self.with_role(&[Role::Feature, Role::Category])
+    }
+
+    pub(crate) fn labels(&self) -> impl Iterator<Item = (usize, &Column)> {
+        self.with_role(&[Role::Label])
+    }
+
+    /// The outputs that have a loss. Without labels, the first learns to give back the features.
+    pub(crate) fn heads(&self) -> usize {
+        self.labels().count().max(1)
+    }
+
+    /// The loss that the user named for a head, if any. One name serves all heads.
+    pub(crate) fn loss(&self, head: usize) -> Result<Option<Loss>> {
+        let Some(name) = self.losses.get(head).or(self.losses.first()) else { return Ok(None) };
+        loss_named(name).map(Some).ok_or_else(|| {
+            invalid!(
+                "There is no loss \"{name}\". Use mse, mae, huber, binary_cross_entropy or \
+                 cross_entropy."
+            )
+        })
+    }
+
+    pub(crate) fn loss_weight(&self, head: usize) -> f64 {
+        self.loss_weights.get(head).copied().unwrap_or(1.0)
+    }
+
+    pub(crate) fn seed(&self, draw: Draw, number: u64) -> u64 {
+        derive_seed(self.seed as u64, &[draw as u64, number])
+    }
+
+    pub(crate) fn split(&self) -> Split {
+        match self.with_role(&[Role::Validation]).next() {
+            Some((position, _)) => Split::Flagged(position),
+            None if self.validation_fraction > 0.0 => {
+                Split::Fraction { share: self.validation_fraction, seed: self.seed(Draw::Split, 0) }
+            }
+            None => Split::Nothing,
+        }
+    }
+
+    pub(crate) fn accumulation_steps(&self) -> u64 {
+        self.accumulation_steps.unwrap_or(1)
+    }
+
+    pub(crate) fn optimizer(&self) -> Result<Optimizer> {
+        let number = |(key, value): (&String, &Value)| {
+            let number = value.as_f64().or(value.as_bool().map(f64::from));
+            let fault = || invalid!("The optimizer option {key} must be a number, but is {value}.");
+            Ok((key.clone(), number.ok_or_else(fault)?))
+        };
+        let options = self.optimizer_options.iter().map(number).collect::<Result<_>>()?;
+        Ok(Optimizer::new(self.optimizer.as_deref().unwrap_or("adam"), &options, self.clip_norm)?)
+    }
+
+    pub(crate) fn learning_rate(&self) -> f64 {
+        self.learning_rate.unwrap_or(match (self.optimizer.as_deref(), &self.network) {
+            (Some("sgd"), _) => 0.01,
+            // Standardized data bears a higher rate than an unknown network on raw numbers.
+            (_, None) => 0.003,
+            (_, Some(_)) => 0.001,
+        })
+    }
+
+    /// A rate that the user gave is used as it is, unless they name a schedule too.
+    pub(crate) fn schedule(&self) -> Result<Schedule> {
+        let default = match (self.learning_rate, self.warmup_fraction) {
+            (None, _) => "cosine",
+            (Some(_), None) => "constant",
+            (Some(_), Some(_)) => "warmup",
+        };
+        Ok(Schedule::new(self.schedule.as_deref().unwrap_or(default), self.warmup_fraction)?)
+    }
+
+    pub(crate) fn use_of(&self, column: &Column) -> Result<Use> {
+        let network = match (column.role, &self.network) {
+            (Role::Validation, _) => return Ok(Use::Ignored),
+            (Role::Label | Role::Weight, _) | (Role::Feature, None) => return Ok(Use::Numbers),
+            (Role::Category, None) => return Ok(Use::Categories),
+            (_, Some(network)) => network,
+        };
+        let name = &column.name;
+        let reads = |nodes: &[usize]| nodes.iter().any(|&node| network.column(node) == Some(name));
+        let readers = network.nodes.iter().filter(|node| reads(&node.inputs));
+        let uses = readers.map(|node| match node.op {
+            Op::Embedding { size: Some(size), .. } => Use::Indexes(size),
+            Op::Embedding { size: None, .. } => Use::Categories,
+            _ => Use::Numbers,
+        });
+        let mut found = if reads(&network.outputs) { Use::Numbers } else { Use::Ignored };
+        for next in uses {
+            found = match (found, next) {
+                (Use::Indexes(a), Use::Indexes(b)) => Use::Indexes(a.min(b)),
+                _ if found == Use::Ignored || found == next => next,
+                _ => {
+                    return Err(invalid!(
+                        "The network reads the column '{name}' in two ways, of numbers, indexes \
+                         and categories. Copy the column under another name for one of them."
+                    ));
+                }
+            };
+        }
+        match (column.role, found) {
+            (Role::Category, Use::Numbers) => Err(invalid!(
+                "The network reads the categorical column '{name}' as a number. Pass it through \
+                 an embedding, as in input(\"{name}\").embedding(8), or list it in featuresCols."
+            )),
+            (Role::Category, Use::Indexes(_)) if column.kind == roundel_data::Kind::String => {
+                Err(invalid!(
+                    "An embedding with a size takes integers, but the column '{name}' holds \
+                     strings. Leave out the size, and fit will learn the vocabulary."
+                ))
+            }
+            (Role::Feature, Use::Categories) => Err(invalid!(
+                "The embedding of the column '{name}' has no size. List the column in \
+                 categoricalCols, or give the size if it holds indexes."
+            )),
+            _ => Ok(found),
+        }
+    }
+
+    /// Gives each input the spelling of its column, which may differ in case, as in Spark.
+    fn resolve_inputs(&mut self) -> Result<()> {
+        let names: Vec<String> = self.inputs().map(|(_, column)| column.name.clone()).collect();
+        for node in self.network.iter_mut().flat_map(|network| &mut network.nodes) {
+            if let Op::Input { column } = &mut node.op
+                && !names.contains(column)
+            {
+                let found = names.iter().find(|name| name.to_lowercase() == column.to_lowercase());
+                *column = found.cloned().ok_or_else(|| {
+                    invalid!(
+                        "The network reads the column '{column}', but the feature and categorical \
+                         columns are {names:?}. List it in featuresCols or categoricalCols."
+                    )
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check_columns(&self) -> Result<()> {
+        let mut used = 0;
+        for (position, column) in self.inputs() {
+            if self.inputs().any(|(earlier, other)| earlier < position && other.name == column.name)
+            {
+                return Err(invalid!(
+                    "The column '{}' is listed twice among featuresCols and categoricalCols. To \
+                     use it both ways, copy it under another name.",
+                    column.name
+                ));
+            }
+            used += usize::from(self.use_of(column)? != Use::Ignored);
+        }
+        if used == 0 {
+            return Err(invalid!(
+                "The network reads no column. Set featuresCols or categoricalCols."
+            ));
+        }
+        Ok(())
+    }
+
+    fn check_outputs(&self) -> Result<()> {
+        let labels = self.labels().count();
+        let outputs = self.network.as_ref().map_or(labels, |network| network.outputs.len());
+        let fault = if self.network.is_some() && self.hidden_layers.is_some() {
+            "Set network or hiddenLayers, but not both.".into()
+        } else if self.network.is_none() && labels == 0 {
+            "Without labelCols a network learns to give back its features: set network.".into()
+        } else if self.task != Task::General && outputs != 1 {
+            format!(
+                "The network has {outputs} outputs, but must have 1. Use NeuralEstimator for more."
+            )
+        } else if labels > outputs {
+            format!("There are {labels} labelCols, but the network has {outputs} outputs.")
+        } else if self.task == Task::General && self.outputs.len() != outputs {
+            format!(
+                "The network has {outputs} outputs, but outputCols names {}.",
+                self.outputs.len()
+            )
+        } else if self.losses.len() > 1 && self.losses.len() != self.heads() {
+            format!("There are {} losses for {labels} labelCols.", self.losses.len())
+        } else if !self.loss_weights.is_empty() && self.loss_weights.len() != self.heads() {
+            format!("There are {} lossWeights for {labels} labelCols.", self.loss_weights.len())
+        } else if self.task == Task::Classifier && self.loss(0)?.is_some_and(|l| !l.takes_logits())
+        {
+            format!(
+                "A classifier's loss is cross_entropy or binary_cross_entropy, not {}. Use \
+                 NeuralEstimator for others.",
+                self.losses[0]
+            )
+        } else if self.task == Task::Regressor && self.loss(0)? == Some(Loss::CrossEntropy) {
+            "The loss cross_entropy is for classes. Use NeuralClassifier.".into()
+        } else {
+            (0..self.heads()).try_for_each(|head| self.loss(head).map(drop))?;
+            return self.metrics.iter().try_for_each(|name| Metric::named(name).map(drop));
+        };
+        Err(crate::Error::Invalid(fault))
+    }
+
+    fn check_training(&self) -> Result<()> {
+        self.optimizer()?;
+        self.schedule()?;
+        let counts = [self.epochs, self.batch_size, self.accumulation_steps];
+        let flagged = self.with_role(&[Role::Validation]).next().is_some();
+        let fault = if counts.contains(&Some(0)) {
+            "epochs, batchSize and accumulationSteps must be at least 1."
+        } else if flagged && self.validation_fraction > 0.0 {
+            "Set validationIndicatorCol or validationFraction, but not both."
+        } else if self.patience.is_some() && self.split() == Split::Nothing {
+            "patience needs rows to validate on. Set validationFraction or validationIndicatorCol."
+        } else if self.device.as_deref() == Some("cuda") {
+            "This build of Roundel has no CUDA back end. Set device to \"cpu\" or \"auto\"."
+        } else {
+            return Ok(());
+        };
+        Err(invalid!("{fault}"))
+    }
+}

@@ -1,0 +1,85 @@
+//! Tells when training has diverged.
+
+use roundel_engine::{Backend, Program};
+
+use crate::plan::Head;
+use crate::{Error, Result};
+
+/// No network that is learning has such a weight while its loss is worse than at the start.
+const WILD_WEIGHT: f32 = 1e4;
+/// How much worse than at the start one batch must be before the weights are worth a look.
+const WILD_BATCH: f64 = 1e3;
+
+/// A loss that is merely high may come from an outlier, so it counts only with a wild weight.
+pub struct Watchdog {
+    naive_loss: f64,
+    first_loss: Option<f64>,
+    learning_rate: f64,
+}
+
+impl Watchdog {
+    pub fn new(heads: &[Head], learning_rate: f64) -> Self {
+        let naive_loss = heads.iter().map(|head| head.weight * head.naive_loss).sum();
+        Self { naive_loss, first_loss: None, learning_rate }
+    }
+
+    /// Looks at this rank's mean loss in a batch. Steps count from 1.
+    pub fn batch<B: Backend>(
+        &mut self,
+        step: u64,
+        loss: f64,
+        program: &mut Program<B>,
+    ) -> Result<()> {
+        if !loss.is_finite() {
+            return Err(self.diverged(step, &format!("the loss is {loss}")));
+        }
+        self.first_loss.get_or_insert(loss);
+        if loss > WILD_BATCH * self.start() { self.epoch(step, loss, program) } else { Ok(()) }
+    }
+
+    /// Looks at the weights, given the mean loss up to now.
+    pub fn epoch<B: Backend>(&self, step: u64, loss: f64, program: &mut Program<B>) -> Result<()> {
+        let (weights, trainable) = (program.weights(), program.gradients().len);
+        let (finite, largest) = program.backend().read(weights, |weights| {
+            let largest = weights[..trainable].iter().fold(0.0, |top, w| w.abs().max(top));
+            (weights.iter().all(|weight| weight.is_finite()), largest)
+        })?;
+        if !finite {
+            Err(self.diverged(step, "some weights are no longer finite"))
+        } else if largest > WILD_WEIGHT && loss > self.start() {
+            Err(self.diverged(
+                step,
+                &format!("the loss has risen to {loss:.3e} and a weight to {largest:.1e}"),
+            ))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Looks at the loss on the validation rows.
+    pub fn validation(&self, step: u64, loss: f64) -> Result<()> {
+        if loss.is_finite() {
+            Ok(())
+        } else {
+            Err(self.diverged(step, &format!("the validation loss is {loss}")))
+        }
+    }
+
+    fn start(&self) -> f64 {
+        self.first_loss.unwrap_or(0.0).max(self.naive_loss)
+    }
+
+    fn diverged(&self, step: u64, symptom: &str) -> Error {
+        let cause = match self.first_loss {
+            None if step == 1 => "No weight has changed yet, so the likely cause is very large \
+                     features or labels, or a division by zero in the network. Scale them down."
+                .into(),
+            _ => format!(
+                "The likely cause is too high a learning rate, now {}. Lower learningRate, set \
+                 clipNorm, or scale down large features and labels.",
+                self.learning_rate
+            ),
+        };
+        Error::Diverged(format!("Training diverged at step {step}: {symptom}. {cause}"))
+    }
+}
