@@ -1,0 +1,43 @@
+//! The entry points of a trained model.
+
+use std::sync::Arc;
+
+use jni::objects::{JBooleanArray, JByteArray, JDoubleArray, JString};
+use jni::sys::{jint, jlong};
+use roundel_train::{Model, Scorer};
+
+use crate::guard::entry_points;
+use crate::{convert, handle};
+
+entry_points! {
+    fn model_open(env, model: JByteArray<'local>) -> jlong {
+        Ok(handle::new(Arc::new(Model::from_bytes(&env.convert_byte_array(model)?)?)))
+    }
+
+    fn model_summary(env, model: jlong) -> JString<'local> {
+        // SAFETY: Java's owner keeps the handle alive.
+        let model: &Arc<Model> = unsafe { handle::borrow(model) };
+        convert::json(env, &model.summary())
+    }
+
+    fn scorer_new(env, model: jlong, handle_invalid: JString<'local>, threads: jint) -> jlong {
+        // SAFETY: Java's owner keeps the handle alive.
+        let model: &Arc<Model> = unsafe { handle::borrow(model) };
+        let policy = serde_json::from_value(handle_invalid.try_to_string(env)?.into())?;
+        Ok(handle::new(Scorer::new(model.clone(), policy, threads as usize)?))
+    }
+
+    fn scorer_score(
+        env,
+        scorer: jlong,
+        block: JByteArray<'local>,
+        outputs: JDoubleArray<'local>,
+        kept: JBooleanArray<'local>,
+    ) -> () {
+        // SAFETY: Java's owner keeps the handle alive and to one thread.
+        let scorer: &mut Scorer = unsafe { handle::borrow_mut(scorer) };
+        let (values, flags) = scorer.score(&convert::block(env, &block)?)?;
+        outputs.set_region(env, 0, values)?;
+        Ok(kept.set_region(env, 0, flags)?)
+    }
+}
