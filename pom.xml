@@ -198,6 +198,7 @@
           <java>
             <includes>
               <include>jvm/**/*.java</include>
+              <include>examples/**/*.java</include>
             </includes>
             <googleJavaFormat>
               <version>1.28.0</version>
@@ -206,6 +207,8 @@
           <scala>
             <includes>
               <include>src-scala/**/*.scala</include>
+              <include>examples/**/*.scala</include>
+              <include>tests/**/*.scala</include>
             </includes>
             <scalafmt>
               <version>3.9.7</version>
