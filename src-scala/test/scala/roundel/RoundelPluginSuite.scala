@@ -11,7 +11,7 @@ class RoundelPluginSuite extends SparkSuite(settings = Map(
       "spark.sql.extensions" -> "roundel.OtherExtensions")) {
 
   test("the plugin adds its extensions to the user's") {
-    assert(spark.conf.get("spark.sql.extensions") ==
+    assert(spark.sparkContext.getConf.get("spark.sql.extensions") ==
       "roundel.OtherExtensions,roundel.RoundelExtensions")
   }
 

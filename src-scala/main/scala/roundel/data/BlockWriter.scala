@@ -1,16 +1,17 @@
 package roundel.data
 
 import org.apache.spark.sql.catalyst.InternalRow
+import org.apache.spark.sql.catalyst.expressions.BoundReference
 import org.apache.spark.sql.types.DataType
 
 /**
  * Turns the rows of one partition into blocks, in the layout of docs/formats.md.
  *
- * @param fields for each column of a block, its ordinal in a row and its type
+ * @param fields where each column of a block is found in a row
  */
-private[roundel] final class BlockWriter(fields: Seq[(Int, DataType)], partition: Int) {
-  private val ordinals = fields.map(_._1).toArray
-  private val columns = fields.map(field => ArrayWriter(field._2)).toArray
+private[roundel] final class BlockWriter(fields: Seq[BoundReference], partition: Int) {
+  private val ordinals = fields.map(_.ordinal).toArray
+  private val columns = fields.map(field => ArrayWriter(field.dataType)).toArray
 
   private var blocksDone = 0
   private var rowsDone = 0L
@@ -61,5 +62,5 @@ private[roundel] object BlockWriter {
 
   /** For rows that hold exactly the block's columns. */
   def dense(types: Seq[DataType], partition: Int): BlockWriter =
-    new BlockWriter(types.indices.zip(types), partition)
+    new BlockWriter(types.indices.map(i => BoundReference(i, types(i), nullable = true)), partition)
 }

@@ -30,8 +30,8 @@ private[roundel] object ExternalRows {
     columns.map { column =>
       val found = available.find(column.name, column.role)
       val source = found.references.head
-      val ordinal = available.attributes.indexOf(source)
-      val value = CatalystTypeConverters.createToCatalystConverter(source.dataType)(row(ordinal))
+      val ordinal = available.attributes.indexWhere(_.exprId == source.exprId)
+      val value = toCatalyst(row(ordinal), source.dataType)
       val bound = BindReferences.bindReference[Expression](found, Seq(source))
       Literal(bound.eval(InternalRow(value)), found.dataType)
     }
@@ -48,12 +48,15 @@ private[roundel] object ExternalRows {
 
   private def typed(value: Any, column: Column): Literal = value match {
     case null => Literal(null, typeOf(column.kind))
-    case vector: MLVector => Literal.create(vector, VectorType)
+    case vector: MLVector => Literal(toCatalyst(vector, VectorType), VectorType)
     case _: Array[_] | _: collection.Seq[_] =>
       Literal(new GenericArrayData(numbers(value, column).toArray), ArrayType(DoubleType))
     case _: Number | _: Boolean | _: String | _: java.sql.Date | _: LocalDate => Literal(value)
     case _ => throw unreadable(value, column)
   }
+
+  private def toCatalyst(value: Any, dataType: DataType): Any =
+    CatalystTypeConverters.createToCatalystConverter(dataType)(value)
 
   private def numbers(value: Any, column: Column): Iterator[Any] = value match {
     case null => Iterator(null)

@@ -25,14 +25,14 @@ private[roundel] object Deal {
   }
 
   /**
-   * The shards of each rank: the largest first, each to the rank with the fewest rows so far. Empty
-   * shards go to no rank, and a rank may get nothing.
+   * The shards of each rank: the largest first, each to the rank with the fewest rows so far. A
+   * shard without training rows may hold validation rows, so those are given out in turn.
    */
   def assign(shardRows: IndexedSeq[Long], workers: Int): IndexedSeq[Seq[Int]] = {
     val rows = new Array[Long](workers)
     val shards = Array.fill(workers)(List.empty[Int])
-    for (shard <- shardRows.indices.filter(shardRows(_) > 0).sortBy(-shardRows(_))) {
-      val rank = rows.indices.minBy(rows(_))
+    for (shard <- shardRows.indices.sortBy(-shardRows(_))) {
+      val rank = if (shardRows(shard) > 0) rows.indices.minBy(rows(_)) else shard % workers
       rows(rank) += shardRows(shard)
       shards(rank) ::= shard
     }

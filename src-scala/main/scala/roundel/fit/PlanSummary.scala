@@ -2,7 +2,7 @@ package roundel.fit
 
 import roundel.util.Json
 
-/** What the driver needs of a plan. `rows` are the training rows. */
+/** What the driver needs of a plan. `shardRows` and `rows` count training rows only. */
 private[roundel] final case class PlanSummary(
     shardRows: IndexedSeq[Long],
     rows: Long,

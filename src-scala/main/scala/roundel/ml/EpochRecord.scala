@@ -44,15 +44,10 @@ object EpochRecord {
     val metrics = Json.fields(json).collect {
       case (name, value) if !Counts(name) => name -> Json.number(value)
     }
-    // Each training figure is followed by its twin, the loss first.
-    val ordered = metrics.sortBy { case (name, _) =>
-      val base = name.stripPrefix("val_")
-      (base != "loss", base, name != base)
-    }
     EpochRecord(
       json.get("epoch").asInt,
       json.get("rows").asLong,
       json.get("seconds").asDouble,
-      ListMap(ordered: _*))
+      ListMap(metrics: _*))
   }
 }

@@ -29,9 +29,10 @@ private final class ScoredRows(
   // An empty partition needs no model.
   private lazy val scorer = new BlockScorer(score, context)
 
-  private val writer = new BlockWriter(
-    score.children.map(input => schema.indexWhere(_.semanticEquals(input)) -> input.dataType),
-    partition)
+  private val writer = {
+    val inputs = BindReferences.bindReferences(score.children, schema)
+    new BlockWriter(inputs.map(_.asInstanceOf[BoundReference]), partition)
+  }
 
   private val pass = UnsafeProjection.create(passed, schema)
   private val joined = new JoinedRow

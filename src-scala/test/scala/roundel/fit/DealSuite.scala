@@ -22,10 +22,10 @@ class DealSuite extends RoundelSuite {
   }
 
   test("the largest shard goes to the rank with the fewest rows") {
-    assert(Deal.assign(Vector(3L, 9L, 0L, 4L, 5L), 2) == Seq(Seq(0, 1), Seq(3, 4)))
+    assert(Deal.assign(Vector(3L, 9L, 4L, 5L), 2) == Seq(Seq(0, 1), Seq(2, 3)))
   }
 
-  test("ranks beyond the shards with rows get nothing") {
-    assert(Deal.assign(Vector(0L, 3L, 0L), 3) == Seq(Seq(1), Nil, Nil))
+  test("shards without training rows are given out too, and a rank may get no rows") {
+    assert(Deal.assign(Vector(0L, 3L, 0L), 3) == Seq(Seq(0, 1), Nil, Seq(2)))
   }
 }

@@ -9,7 +9,7 @@ import roundel.util.Json
 
 class ProgressSuite extends RoundelSuite {
   private def record(epoch: Int) =
-    Json.obj("val_loss" -> 0.2301, "epoch" -> epoch, "loss" -> 0.2134, "rows" -> 90, "seconds" -> 2)
+    Json.obj("epoch" -> epoch, "loss" -> 0.2134, "val_loss" -> 0.2301, "rows" -> 90, "seconds" -> 2)
 
   /** A fit of four epochs, on a clock that moves only when told. */
   private class Script {
