@@ -1,0 +1,79 @@
+//! The order of the rows, in memory and spilled.
+
+use std::path::Path;
+
+use roundel_data::{Budget, Dataset, Encoded, Part, Result, Tag};
+use roundel_engine::{Input, Layout, Rows};
+
+const STRIDE: usize = 64;
+const BLOCK_ROWS: usize = 1000;
+const BLOCKS: usize = 40;
+const SMALL: usize = 1 << 20;
+
+/// One shard whose rows hold their own number, as a word and as a sparse entry. Every tenth is held
+/// out.
+fn dataset(bytes: usize, directory: &Path, order: impl Iterator<Item = usize>) -> Result<Dataset> {
+    let layout = Layout { stride: STRIDE, inputs: [("s".into(), Input::Sparse(1))].into() };
+    let mut dataset = Dataset::new(&layout, Budget { bytes, directory: directory.into() });
+    let held_out: Vec<bool> = (0..BLOCK_ROWS).map(|row| row % 10 == 0).collect();
+    for block in order {
+        let mut rows = Rows { words: vec![0.0; BLOCK_ROWS * STRIDE], entries: Vec::new() };
+        for (row, words) in rows.words.chunks_mut(STRIDE).enumerate() {
+            let number = (block * BLOCK_ROWS + row) as f32;
+            words[..3].copy_from_slice(&[number, f32::from_bits(row as u32), f32::from_bits(1)]);
+            rows.entries.push([0.0, number]);
+        }
+        let tag = Tag { first_row: (block * BLOCK_ROWS) as u64, ..Tag::default() };
+        dataset.add(tag, &Encoded { rows, kept: vec![true; BLOCK_ROWS] }, &held_out)?;
+    }
+    Ok(dataset)
+}
+
+fn pass(dataset: &mut Dataset, part: Part, seed: Option<u64>) -> Vec<usize> {
+    let mut batch = Rows::default();
+    dataset.rewind(part, seed);
+    dataset.take(part, 0, dataset.rows(part, 0), &mut batch).unwrap();
+    let number = |row: &[f32]| {
+        assert_eq!(batch.entries[row[1].to_bits() as usize][1], row[0]);
+        row[0] as usize
+    };
+    batch.words.chunks(STRIDE).map(number).collect()
+}
+
+#[test]
+fn a_pass_has_each_row_once_in_an_order_that_the_seed_alone_decides() {
+    let folder = tempfile::tempdir().unwrap();
+    let (held_out, trained): (Vec<_>, Vec<_>) =
+        (0..BLOCKS * BLOCK_ROWS).partition(|row| row % 10 == 0);
+    for bytes in [usize::MAX, SMALL, 0] {
+        let mut forward = dataset(bytes, folder.path(), 0..BLOCKS).unwrap();
+        let mut backward = dataset(bytes, folder.path(), (0..BLOCKS).rev()).unwrap();
+        assert_eq!(forward.spilled_bytes() > 0, bytes != usize::MAX);
+        assert_eq!(folder.path().read_dir().unwrap().count(), 0);
+
+        let other = pass(&mut forward, Part::Training, Some(2));
+        assert_eq!(pass(&mut forward, Part::Validation, None), held_out);
+        let mut order = pass(&mut forward, Part::Training, Some(1));
+        assert_eq!(order, pass(&mut backward, Part::Training, Some(1)));
+        assert_ne!(order, other);
+        order.sort_unstable();
+        assert_eq!(order, trained);
+    }
+}
+
+#[test]
+fn a_spilled_pass_mixes_rows_from_far_apart() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut dataset = dataset(SMALL, folder.path(), 0..BLOCKS).unwrap();
+    let order = pass(&mut dataset, Part::Training, Some(1));
+    let far = order.windows(2).filter(|pair| pair[0].abs_diff(pair[1]) > BLOCK_ROWS).count();
+    assert!(far > order.len() * 3 / 4, "{far} of {}", order.len());
+}
+
+#[test]
+fn a_disk_that_fails_is_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let missing = folder.path().join("missing");
+    let message = dataset(SMALL, &missing, 0..BLOCKS).err().unwrap().to_string();
+    assert!(message.contains(missing.to_str().unwrap()), "{message}");
+}

@@ -1,0 +1,114 @@
+//! What the PyTorch fixtures are too small to reach: threads, large odd products, and dropout.
+
+use roundel_engine::cpu::{Cpu, Isa};
+use roundel_engine::{
+    Alone, Backend, Graph, Input, Layout, Loss, Matrix, Network, Objective, Op, Operand, Program,
+    Rows, Slot, Supervision, derive_seed,
+};
+
+/// Multiples of 1/8 from -1 to 1, whose products add up exactly in any order.
+fn values(seed: u64, len: usize) -> Vec<f32> {
+    (0..len as u64).map(|i| (derive_seed(seed, &[i]) % 17) as f32 / 8.0 - 1.0).collect()
+}
+
+fn upload(cpu: &mut Cpu, rows: usize, cols: usize, values: &[f32]) -> Matrix {
+    let span = cpu.allocate(rows * cols).unwrap();
+    cpu.modify(span, |words| words.copy_from_slice(values)).unwrap();
+    span.matrix(rows, cols)
+}
+
+#[test]
+fn products_equal_the_plain_triple_loop() {
+    let sizes = [
+        (1, 1, 1),
+        (0, 5, 3),
+        (4, 0, 3),
+        (7, 3, 1),
+        (13, 257, 67),
+        (101, 530, 131),
+        (300, 33, 290),
+    ];
+    let transposes = [None, Some(Operand::Left), Some(Operand::Right)];
+    for (m, k, n) in sizes {
+        let (a, b) = (values(1, m * k), values(2, k * n));
+        for transpose in transposes {
+            let (left, right) = (transpose == transposes[1], transpose == transposes[2]);
+            let term = |i: usize, p: usize, j: usize| {
+                a[if left { p * m + i } else { i * k + p }]
+                    * b[if right { j * k + p } else { p * n + j }]
+            };
+            let expected: Vec<f32> =
+                (0..m * n).map(|at| (0..k).map(|p| term(at / n, p, at % n)).sum()).collect();
+            for (isa, threads) in Isa::available().into_iter().flat_map(|isa| [(isa, 1), (isa, 3)])
+            {
+                let mut cpu = Cpu::new(threads, isa).unwrap();
+                let a = if left { upload(&mut cpu, k, m, &a) } else { upload(&mut cpu, m, k, &a) };
+                let b = if right { upload(&mut cpu, n, k, &b) } else { upload(&mut cpu, k, n, &b) };
+                let y = upload(&mut cpu, m, n, &vec![f32::NAN; m * n]);
+                cpu.matmul(a, b, transpose, y);
+                let same = cpu.read(y.span, |y| y == expected).unwrap();
+                assert!(same, "{m} x {k} x {n}, {transpose:?}, {isa:?}, {threads} threads");
+            }
+        }
+    }
+}
+
+#[test]
+fn threads_do_not_change_the_gradients() {
+    let (rows, width) = (701, 150);
+    let mut network = Network::default();
+    let x = network.push(Op::Input { column: "x".into() }, &[]);
+    let dense = Op::Dense { units: width, bias: true, l2: 0.0 };
+    let norms = [Op::BatchNorm { momentum: 0.1, epsilon: 1e-5 }, Op::LayerNorm { epsilon: 1e-5 }];
+    let ops = [dense.clone(), Op::Relu, Op::Dropout { rate: 0.3 }, Op::Gelu, dense, Op::Softmax];
+    let top = ops.into_iter().chain(norms).fold(x, |top, op| network.push(op, &[top]));
+    let node = network.push(Op::Mul, &[top, x]);
+    network.outputs.push(node);
+    let graph = Graph::new(network, |_| Some(width)).unwrap();
+
+    let slot = Slot { offset: 0, width };
+    let layout = Layout { stride: width + 1, inputs: [("x".into(), Input::Dense(slot))].into() };
+    let objectives = vec![Objective { node, loss: Loss::Mse, target: slot, weight: 1.0 }];
+    let supervision = Supervision { objectives, row_weight: None, row_key: width };
+    let batch = Rows { words: values(3, rows * layout.stride), entries: Vec::new() };
+    let gradients = |threads| {
+        let cpu = Cpu::new(threads, Isa::best()).unwrap();
+        let mut program =
+            Program::for_training(cpu, graph.clone(), layout.clone(), supervision.clone(), rows)
+                .unwrap();
+        let (weights, gradients) = (program.weights(), program.gradients());
+        program.backend().modify(weights, |values| graph.weights().initialize(0, values)).unwrap();
+        program.load(&batch).unwrap();
+        program.forward(rows, 5, &mut Alone).unwrap();
+        program.backward(1.0, &mut Alone).unwrap();
+        program.backend().read(gradients, <[f32]>::to_vec).unwrap()
+    };
+    let (one, three) = (gradients(1), gradients(3));
+    let largest = one.iter().fold(0.0, |top, g| g.abs().max(top));
+    assert!(largest > 0.0 && one.iter().zip(three).all(|(a, b)| (a - b).abs() <= 1e-5 * largest));
+}
+
+#[test]
+fn dropout_drops_its_share_by_seed_and_key_alone() {
+    let (rows, cols) = (200, 500);
+    let mut cpu = Cpu::new(1, Isa::best()).unwrap();
+    let ones = upload(&mut cpu, rows, cols, &vec![1.0; rows * cols]);
+    let y = cpu.allocate(rows * cols).unwrap();
+    let mut mask = |seed, first_key: u32| {
+        let keys: Vec<f32> = (first_key..).take(rows).map(f32::from_bits).collect();
+        let keys = upload(&mut cpu, rows, 1, &keys);
+        cpu.dropout(ones, 0.2, seed, keys, y);
+        cpu.read(y, <[f32]>::to_vec).unwrap()
+    };
+    let (first, shifted, reseeded) = (mask(1, 0), mask(1, 1), mask(2, 0));
+    assert!(first.iter().all(|&value| value == 0.0 || value == 1.25));
+    assert_eq!(first[cols..], shifted[..(rows - 1) * cols]);
+    let both_dropped = |other: &[f32]| {
+        first.iter().zip(other).filter(|(a, b)| **a == 0.0 && **b == 0.0).count() as f64
+            / other.len() as f64
+    };
+    assert!((both_dropped(&first) - 0.2).abs() < 0.005);
+    for independent in [&shifted[..], &reseeded, &first[1..]] {
+        assert!((both_dropped(independent) - 0.04).abs() < 0.003);
+    }
+}

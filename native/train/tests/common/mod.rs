@@ -1,0 +1,39 @@
+//! What the test files share.
+
+use std::time::Duration;
+
+use roundel_collective::{Abort, Coordinator, Gang, JoinOptions, Secret};
+
+/// Runs `body` on each rank of a gang over loopback, and returns the results by rank.
+pub fn in_gang<T: Send>(size: usize, body: impl Fn(Gang) -> T + Sync) -> Vec<T> {
+    let (host, secret) = ("127.0.0.1", Secret::from_bytes(&[7; 32]).unwrap());
+    let coordinator = Coordinator::bind(host, size, secret.clone()).unwrap();
+    let run = |rank| {
+        let options = JoinOptions {
+            rank,
+            size,
+            coordinator_host: host.into(),
+            coordinator_port: coordinator.port(),
+            bind_host: host.into(),
+            advertised_host: host.into(),
+            secret: secret.clone(),
+            join_timeout: Duration::from_secs(60),
+            peer_timeout: Duration::from_secs(60),
+        };
+        body(Gang::join(&options, Abort::default()).unwrap())
+    };
+    std::thread::scope(|scope| {
+        let ranks: Vec<_> = (0..size).map(|rank| scope.spawn(move || run(rank))).collect();
+        ranks.into_iter().map(|rank| rank.join().unwrap()).collect()
+    })
+}
+
+/// The first value further from the expected one than `tolerance` times the largest expected
+/// magnitude. NaN is close to nothing.
+pub fn difference(found: &[f32], expected: &[f32], tolerance: f32) -> Option<String> {
+    assert_eq!(found.len(), expected.len());
+    let limit = tolerance * expected.iter().fold(0.0, |top, value| value.abs().max(top));
+    let is_close = |i: &usize| (found[*i] - expected[*i]).abs() <= limit;
+    let i = (0..found.len()).find(|i| !is_close(i))?;
+    Some(format!("value {i} is {}, not {} within {limit:e}", found[i], expected[i]))
+}

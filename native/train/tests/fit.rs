@@ -1,0 +1,365 @@
+//! Whole fits without Spark: from blocks to a model's file and its predictions.
+
+mod common;
+
+use std::sync::Arc;
+
+use arrow_array::types::Float64Type;
+use arrow_array::{ArrayRef, BinaryArray, Float64Array, ListArray};
+use roundel_data::{Block, HandleInvalid, Merger, Tag};
+use roundel_engine::derive_seed;
+use roundel_train::{Model, Plan, Rank, Resources, Result, Scorer, Spec};
+use serde_json::{Value, json};
+
+const SHARDS: usize = 8;
+
+/// Columns, each with its name, role and kind.
+#[derive(Clone, Default)]
+struct Table(Vec<(Value, ArrayRef)>);
+
+impl Table {
+    fn with(mut self, name: &str, role: &str, kind: &str, array: ArrayRef) -> Self {
+        self.0.push((json!({"name": name, "role": role, "kind": kind}), array));
+        self
+    }
+
+    fn numbers(self, name: &str, role: &str, values: impl IntoIterator<Item = f64>) -> Self {
+        self.with(name, role, "number", Arc::new(Float64Array::from_iter_values(values)))
+    }
+
+    fn arrays(self, name: &str, role: &str, rows: impl IntoIterator<Item = Vec<f64>>) -> Self {
+        let rows = rows.into_iter().map(|row| Some(row.into_iter().map(Some)));
+        self.with(
+            name,
+            role,
+            "array",
+            Arc::new(ListArray::from_iter_primitive::<Float64Type, _, _>(rows)),
+        )
+    }
+
+    fn blocks(&self, size: usize) -> Vec<Block> {
+        let rows = self.0[0].1.len();
+        let block = |(index, first): (usize, usize)| {
+            let (shard, first_row) = ((index % SHARDS) as u32, first as u64);
+            let columns =
+                self.0.iter().map(|(_, array)| array.slice(first, size.min(rows - first)));
+            Block::new(
+                Tag { partition: 0, index: index as u32, shard, first_row },
+                columns.collect(),
+            )
+            .unwrap()
+        };
+        (0..rows).step_by(size).enumerate().map(block).collect()
+    }
+
+    fn fit_on(&self, workers: usize, memory_bytes: usize, mut params: Value) -> Result<Arc<Model>> {
+        params["columns"] = self.0.iter().map(|(column, _)| column.clone()).collect();
+        for (key, default) in [("task", json!("regressor")), ("outputs", json!(["prediction"]))] {
+            params.as_object_mut().unwrap().entry(key).or_insert(default);
+        }
+        let (spec, blocks) = (Spec::from_json(&params.to_string())?, self.blocks(25));
+        let (mut profiler, mut merger) = (spec.profiler(SHARDS)?, Merger::default());
+        blocks.iter().try_for_each(|block| profiler.observe(block).map(drop))?;
+        merger.add(0, profiler.finish());
+        let plan = Plan::new(spec, merger.finish())?;
+        let mut results = common::in_gang(workers, |gang| {
+            let shards: Vec<usize> = (gang.rank()..SHARDS).step_by(workers).collect();
+            let spill_directory = std::env::temp_dir();
+            let resources =
+                Resources { shards: shards.clone(), threads: 1, memory_bytes, spill_directory };
+            let mut rank = Rank::new(plan.clone(), gang, resources)?;
+            for block in
+                blocks.iter().filter(|block| shards.contains(&(block.tag().shard as usize)))
+            {
+                rank.add(block)?;
+            }
+            rank.train()
+        });
+        let model = results.swap_remove(0)?.unwrap();
+        Ok(Arc::new(Model::from_bytes(&model.to_bytes())?))
+    }
+
+    fn fit(&self, params: Value) -> Result<Arc<Model>> {
+        self.fit_on(2, usize::MAX, params)
+    }
+
+    fn predict(&self, model: &Arc<Model>) -> Vec<f64> {
+        let columns = model.summary()["columns"].as_array().unwrap().clone();
+        let find = |column: &Value| {
+            self.0.iter().find(|(own, _)| own["name"] == column["name"]).unwrap().clone()
+        };
+        let block = &Table(columns.iter().map(find).collect()).blocks(usize::MAX)[0];
+        Scorer::new(model.clone(), HandleInvalid::Keep, 1).unwrap().score(block).unwrap().0.to_vec()
+    }
+}
+
+/// Uniform from -1 to 1.
+fn noise(seed: u64, len: usize) -> Vec<f64> {
+    (0..len as u64).map(|i| derive_seed(seed, &[i]) as i64 as f64 / i64::MAX as f64).collect()
+}
+
+fn network(nodes: Value) -> Value {
+    json!({"version": 1, "outputs": [nodes.as_array().unwrap().len() - 1], "nodes": nodes})
+}
+
+fn last(model: &Model, name: &str) -> f64 {
+    model.summary()["history"].as_array().unwrap().last().unwrap()[name].as_f64().unwrap()
+}
+
+fn assert_close(what: &str, found: f64, expected: f64, tolerance: f64) {
+    assert!(
+        (found - expected).abs() <= tolerance * expected.abs(),
+        "{what}: {found}, not {expected}"
+    );
+}
+
+/// 600 rows of which every third is held out, with uneven weights.
+fn weighted(x: &[f64], labels: &[f64]) -> (Table, Vec<(usize, f64)>) {
+    let weights: Vec<f64> = noise(9, x.len()).iter().map(|w| 100.0 * w.abs()).collect();
+    let table = Table::default()
+        .numbers("x", "feature", x.to_vec())
+        .numbers("y", "label", labels.to_vec())
+        .numbers("w", "weight", weights.clone())
+        .numbers("v", "validation", (0..x.len()).map(|row| f64::from(row % 3 == 0)));
+    (table, weights.into_iter().enumerate().step_by(3).collect())
+}
+
+fn mean(rows: &[(usize, f64)], term: impl Fn(usize) -> f64) -> f64 {
+    rows.iter().map(|&(row, w)| w * term(row)).sum::<f64>()
+        / rows.iter().map(|row| row.1).sum::<f64>()
+}
+
+#[test]
+fn regression_metrics_are_those_of_the_predictions_in_the_labels_units() {
+    let x = noise(1, 600);
+    let y: Vec<f64> = x.iter().zip(noise(2, 600)).map(|(x, e)| 8.0 + 4.0 * x + 0.5 * e).collect();
+    let (table, held_out) = weighted(&x, &y);
+    let metrics = ["mse", "mae", "huber", "rmse", "rmspe"];
+    for loss in ["mse", "mae", "huber"] {
+        let model = table
+            .fit(json!({"epochs": 3, "losses": [loss], "huberDelta": 0.2, "metrics": metrics}))
+            .unwrap();
+        let predictions = table.predict(&model);
+        let of = |term: fn(f64) -> f64| mean(&held_out, |row| term(predictions[row] - y[row]));
+        let expected = [
+            of(|e| e * e),
+            of(f64::abs),
+            of(|e| if e.abs() < 0.2 { e * e / 2.0 } else { 0.2 * (e.abs() - 0.1) }),
+            of(|e| e * e).sqrt(),
+            of(|e| (e.exp() - 1.0).powi(2)).sqrt(),
+        ];
+        for (name, expected) in metrics.iter().zip(expected) {
+            assert_close(name, last(&model, &format!("val_{name}")), expected, 1e-4);
+        }
+        assert_close(loss, last(&model, "val_loss"), last(&model, &format!("val_{loss}")), 1e-4);
+        assert_eq!(last(&model, "rows"), 400.0);
+    }
+}
+
+#[test]
+fn classification_metrics_are_those_of_the_predictions() {
+    let x = noise(1, 600);
+    let y: Vec<f64> = x.iter().zip(noise(2, 600)).map(|(x, e)| f64::from(x + e > 0.0)).collect();
+    let (table, held_out) = weighted(&x, &y);
+    let metrics = ["accuracy", "auc", "binary_cross_entropy"];
+    let model = table.fit(json!({"task": "classifier", "epochs": 3, "metrics": metrics})).unwrap();
+    let z = table.predict(&model);
+    let (positive, negative): (Vec<_>, Vec<_>) =
+        held_out.iter().partition(|(row, _)| y[*row] == 1.0);
+    let expected = [
+        mean(&held_out, |row| f64::from(f64::from(z[row] > 0.0) == y[row])),
+        mean(&positive, |p| mean(&negative, |n| f64::from(z[p] > z[n]))),
+        mean(&held_out, |row| (1.0 + ((1.0 - 2.0 * y[row]) * z[row]).exp()).ln()),
+    ];
+    for (name, expected) in metrics.iter().zip(expected) {
+        assert_close(name, last(&model, &format!("val_{name}")), expected, 5e-4);
+    }
+}
+
+#[test]
+fn minibatches_and_dropout_give_the_same_weights_on_any_number_of_workers() {
+    let table = Table::default()
+        .arrays("x", "feature", noise(1, 1500).chunks(3).map(<[f64]>::to_vec))
+        .numbers("y", "label", noise(2, 500));
+    let params = json!({
+        "optimizer": "sgd", "epochs": 2, "batchSize": 32, "accumulationSteps": 3, "clipNorm": 0.5,
+        "network": network(json!([
+            {"op": "input", "column": "X"}, {"op": "dense", "inputs": [0], "units": 9},
+            {"op": "tanh", "inputs": [1]}, {"op": "batch_norm", "inputs": [2]},
+            {"op": "dropout", "inputs": [3], "rate": 0.4}, {"op": "dense", "inputs": [4], "units": 1},
+        ])),
+    });
+    let alone = table.fit_on(1, usize::MAX, params.clone()).unwrap();
+    for workers in [2, 3] {
+        let model = table.fit_on(workers, usize::MAX, params.clone()).unwrap();
+        assert_eq!(common::difference(model.weights(), alone.weights(), 1e-5), None);
+    }
+}
+
+#[test]
+fn standardizing_keeps_what_float32_would_lose() {
+    let small = noise(1, 400);
+    let table = Table::default().numbers("x", "feature", small.iter().map(|x| 1.7e12 + x)).numbers(
+        "y",
+        "label",
+        small.iter().map(|x| 5e9 + x),
+    );
+    let predictions = table.predict(&table.fit(json!({"epochs": 20})).unwrap());
+    assert!(predictions.iter().zip(&small).all(|(p, x)| (p - 5e9 - x).abs() < 0.1));
+}
+
+#[test]
+fn keep_imputes_the_training_mean_and_counts_rows_without_a_label() {
+    let (mut x, mut y) = (noise(1, 100), noise(2, 100));
+    (x[3], x[4], y[5]) = (f64::NAN, 1e300, f64::INFINITY);
+    let table = Table::default().numbers("x", "feature", x.clone()).numbers("y", "label", y);
+    let message = table.fit(json!({})).unwrap_err().to_string();
+    assert!(message.contains("'x' holds NaN, in row 3 of partition 0"), "{message}");
+    let skipping = table.fit(json!({"epochs": 1, "handleInvalid": "skip"})).unwrap();
+    assert_eq!((last(&skipping, "rows"), &skipping.summary()["skippedRows"]), (97.0, &json!(3)));
+
+    let model = table.fit(json!({"epochs": 1, "handleInvalid": "keep"})).unwrap();
+    assert_eq!((last(&model, "rows"), &model.summary()["skippedRows"]), (99.0, &json!(1)));
+    let mean = x[..3].iter().chain(&x[6..]).sum::<f64>() / 97.0;
+    let predictions =
+        Table::default().numbers("x", "feature", [mean, f64::NAN, -1e300]).predict(&model);
+    assert_close("NaN", predictions[1], predictions[0], 1e-6);
+    assert_eq!(predictions[1], predictions[2]);
+}
+
+#[test]
+fn null_unseen_and_empty_categories_are_each_their_own() {
+    let column = |values: Vec<Option<&str>>| {
+        let values = values.into_iter().map(|value| value.map(str::as_bytes));
+        Table::default().with("c", "category", "string", Arc::new(BinaryArray::from_iter(values)))
+    };
+    let known = [Some("größe"), Some(""), None];
+    let table = column(known.repeat(100)).numbers("y", "label", [1.0, 2.0, 3.0].repeat(100));
+    let model = table.fit(json!({"epochs": 30})).unwrap();
+    let predictions = column([&known[..], &[Some("new"), Some("other")]].concat()).predict(&model);
+    (0..3).for_each(|i| assert_close("known", predictions[i], i as f64 + 1.0, 0.05));
+    assert_eq!(predictions[3], predictions[4]);
+    assert!(!predictions[..3].contains(&predictions[3]));
+}
+
+#[test]
+fn several_heads_learn_their_own_labels() {
+    let x = noise(1, 600);
+    let class = |x: &f64| (1.5 * (x + 1.0)).floor();
+    let table = Table::default()
+        .numbers("x", "feature", x.clone())
+        .arrays("pair", "label", x.iter().map(|x| vec![100.0 + x, -x]))
+        .numbers("class", "label", x.iter().map(class));
+    let params = json!({
+        "task": "general", "outputs": ["a", "b"], "losses": ["mse", "cross_entropy"],
+        "metrics": ["rmse", "accuracy"], "epochs": 30,
+    });
+    let model = table.fit(params).unwrap();
+    assert!(last(&model, "a_rmse") < 0.05 && last(&model, "b_accuracy") > 0.95);
+    let first = &table.predict(&model)[..5];
+    assert!((first[0] - 100.0 - x[0]).abs() < 0.2);
+    assert_close("probabilities", first[2..].iter().sum(), 1.0, 1e-6);
+}
+
+#[test]
+fn without_labels_a_network_gives_back_its_features() {
+    let x = noise(1, 200);
+    let table = Table::default().numbers("a", "feature", x.clone()).numbers(
+        "b",
+        "feature",
+        x.iter().map(|x| -x),
+    );
+    let nodes = json!([
+        {"op": "input", "column": "a"}, {"op": "input", "column": "b"}, {"op": "concat", "inputs": [0, 1]},
+        {"op": "dense", "inputs": [2], "units": 1}, {"op": "dense", "inputs": [3], "units": 2},
+    ]);
+    let model = table
+        .fit(json!({"task": "general", "network": network(nodes), "learningRate": 0.02}))
+        .unwrap();
+    assert!(
+        table
+            .predict(&model)
+            .chunks(2)
+            .zip(x)
+            .all(|(p, x)| (p[0] - x).abs() + (p[1] + x).abs() < 0.01)
+    );
+}
+
+#[test]
+fn mistakes_are_named_with_their_remedy() {
+    let features = Table::default().numbers("x", "feature", noise(1, 40));
+    let classes = features.clone().numbers("y", "label", (0..40).map(|row| f64::from(row % 3)));
+    let dropped_last =
+        features.arrays("y", "label", (0..40).map(|row| vec![f64::from(row % 2), 0.0]));
+    let ending = |units: usize, op: &str| {
+        network(
+            json!([{"op": "input", "column": "x"}, {"op": "dense", "inputs": [0], "units": units}, {"op": op, "inputs": [1]}]),
+        )
+    };
+    let cases = [
+        (&dropped_last, json!({"task": "classifier"}), "set dropLast to false"),
+        (
+            &classes,
+            json!({"task": "classifier", "network": ending(2, "softmax")}),
+            "has 3 classes, but",
+        ),
+        (&classes, json!({"task": "classifier", "network": ending(1, "softmax")}), "always 1"),
+        (&classes, json!({"task": "classifier", "metrics": ["auc"]}), "auc needs two"),
+        (&classes, json!({"task": "classifier", "losses": ["mse"]}), "not mse"),
+        (&classes, json!({"network": ending(2, "relu")}), "ends in width 2"),
+        (&classes, json!({"network": ending(2, "argmax")}), "no weights to train"),
+        (&classes, json!({"losses": ["binary_cross_entropy"]}), "they run from 0 to 2"),
+        (
+            &classes,
+            json!({"optimizerOptions": {"momentum": 0.9}}),
+            "adam has no option \"momentum\"",
+        ),
+        (&classes, json!({"patience": 2}), "Set validationFraction"),
+        (&classes, json!({"device": "cuda"}), "no CUDA back end"),
+    ];
+    for (table, params, expected) in cases {
+        let message = table.fit_on(1, usize::MAX, params).unwrap_err().to_string();
+        assert!(message.contains(expected), "{message}");
+    }
+}
+
+#[test]
+fn a_wild_learning_rate_is_caught_even_where_the_loss_stays_finite() {
+    let table = Table::default().numbers("x", "feature", noise(1, 200)).numbers(
+        "y",
+        "label",
+        noise(2, 200).iter().map(|y| f64::from(*y > 0.0)),
+    );
+    for (task, optimizer) in
+        ["classifier", "regressor"].into_iter().flat_map(|t| ["sgd", "adam"].map(|o| (t, o)))
+    {
+        let params =
+            json!({"task": task, "optimizer": optimizer, "learningRate": 1e6, "hiddenLayers": [4]});
+        let message = table.fit_on(1, usize::MAX, params).unwrap_err().to_string();
+        assert!(
+            message.contains("diverged at step") && message.contains("learningRate"),
+            "{message}"
+        );
+    }
+}
+
+#[test]
+fn a_damaged_or_later_file_is_refused() {
+    let table =
+        Table::default().numbers("x", "feature", noise(1, 40)).numbers("y", "label", noise(2, 40));
+    let bytes = table.fit(json!({"epochs": 1, "hiddenLayers": [2]})).unwrap().to_bytes();
+    let intact = Model::from_bytes(&bytes).unwrap();
+    for position in 0..bytes.len() {
+        assert!(Model::from_bytes(&bytes[..position]).is_err());
+        let mut flipped = bytes.clone();
+        flipped[position] ^= 1 << (position % 8);
+        if let Ok(model) = Model::from_bytes(&flipped) {
+            assert_eq!((model.weights(), model.summary()), (intact.weights(), intact.summary()));
+        }
+    }
+    let mark = br#""version":"1""#;
+    let mut later = bytes.clone();
+    later[bytes.windows(mark.len()).position(|window| window == mark).unwrap() + mark.len() - 2] =
+        b'2';
+    assert!(Model::from_bytes(&later).unwrap_err().to_string().contains("Upgrade Roundel"));
+}
