@@ -44,6 +44,10 @@ impl Isa {
         }
     }
 
+    pub(super) fn level(self) -> Level {
+        self.0
+    }
+
     /// Runs a kernel compiled for these instructions. That holds for the code that is inlined into
     /// it, so kernels and all that they call are `#[inline(always)]`.
     #[inline(always)]
