@@ -26,6 +26,7 @@
     <spark.version>4.0.5</spark.version>
     <scala.binary.version>2.13</scala.binary.version>
     <scala.version>2.13.16</scala.version>
+    <jackson.version>2.18.6</jackson.version>
     <java.release>17</java.release>
     <native.directory>${project.basedir}/target/release</native.directory>
     <native.os>linux</native.os>
@@ -43,6 +44,13 @@
       <groupId>org.apache.spark</groupId>
       <artifactId>spark-mllib_${scala.binary.version}</artifactId>
       <version>${spark.version}</version>
+      <scope>provided</scope>
+    </dependency>
+    <!-- The version that Spark ships; left to Maven, Avro's older one would win. -->
+    <dependency>
+      <groupId>com.fasterxml.jackson.core</groupId>
+      <artifactId>jackson-core</artifactId>
+      <version>${jackson.version}</version>
       <scope>provided</scope>
     </dependency>
     <dependency>
@@ -252,6 +260,7 @@
         <spark.version>3.5.10</spark.version>
         <scala.binary.version>2.12</scala.binary.version>
         <scala.version>2.12.18</scala.version>
+        <jackson.version>2.15.2</jackson.version>
         <java.release>8</java.release>
       </properties>
     </profile>

@@ -128,7 +128,7 @@ private final class Gang(
         turn.close()
       case "progress" => progress.advance(event)
       case "left" => resultDue(event.path("rank").asInt) = ResultTimeout.fromNow
-      case _ => log.warn(s"The coordinator refused a connection: ${event.path("reason").asText}")
+      case "refused" => log.warn(s"The gang refused a connection: ${event.path("reason").asText}")
     }
 
     private def onResult(rank: Int, result: RankResult.Wire): Unit = {

@@ -35,6 +35,23 @@ abstract class GangSuite(master: String, settings: Map[String, String] = Map.emp
     assert(quickRegressor.setNumWorkers(3).fit(line(40)).devices.length == 3)
   }
 
+  /** For a cluster of three slots. */
+  protected def assertWaitsBehindAnotherFit(startTimeout: String, held: FiniteDuration): Unit = {
+    val (first, second) = (new ProgressQueue, new ProgressQueue)
+    val holder = inBackground(endlessRegressor.setNumWorkers(2).fitWithProgress(line(2000), first))
+    awaitTraining(first)
+    withSetting(Settings.StartTimeout.key, startTimeout) {
+      val estimator = quickRegressor.setNumWorkers(2).setVerbose(true)
+      val waiter = inBackground(estimator.fitWithProgress(line(40), second))
+      assert(second.poll(30000).startsWith("training on"))
+      Thread.sleep(held.toMillis)
+      assert(!waiter.isCompleted)
+      first.cancel()
+      assert(result(waiter).devices.length == 2)
+    }
+    intercept[CancelledException](result(holder))
+  }
+
   test(s"CrossValidator(parallelism=4), 2 workers a fit, on $master scores as it does serially") {
     val estimator = quickRegressor.setNumWorkers(2)
     val grid = new ParamGridBuilder().addGrid(estimator.learningRate, Array(0.1, 0.03, 0.01, 0.003))
@@ -86,6 +103,10 @@ class DynamicAllocationSuite extends GangSuite(
   test("with dynamic allocation and speculation on, a fit trains") {
     val model = regressor.setNumWorkers(3).setEpochs(20).fit(line(400))
     assert(model.devices.length == 3 && model.history.last.loss < model.history.head.loss / 10)
+  }
+
+  test("a rank that tires of waiting for its peer behind another fit is started again") {
+    assertWaitsBehindAnotherFit(startTimeout = "3s", held = 10.seconds)
   }
 
   test("a second attempt of a rank does not count as its result") {
@@ -212,19 +233,7 @@ class SchedulingSuite extends GangSuite("local[3]", Map("spark.speculation" -> "
   }
 
   test("the deadline does not run while another fit holds the slots") {
-    val (first, second) = (new ProgressQueue, new ProgressQueue)
-    val holder = inBackground(endlessRegressor.setNumWorkers(2).fitWithProgress(line(2000), first))
-    awaitTraining(first)
-    withSetting(Settings.StartTimeout.key, "3s") {
-      val estimator = quickRegressor.setNumWorkers(2).setVerbose(true)
-      val waiter = inBackground(estimator.fitWithProgress(line(40), second))
-      assert(second.poll(30000).startsWith("training on"))
-      Thread.sleep(4000)
-      assert(!waiter.isCompleted)
-      first.cancel()
-      assert(result(waiter).devices.length == 2)
-    }
-    intercept[CancelledException](result(holder))
+    assertWaitsBehindAnotherFit(startTimeout = "3s", held = 4.seconds)
   }
 
   test("jobs are described after the caller's description, which the caller keeps") {
