@@ -10,6 +10,9 @@ use crate::{Result, Spec};
 /// The first layer shrinks to keep within this many weights when the input is very wide.
 const FIRST_LAYER_WEIGHTS: usize = 1 << 22;
 
+/// Below this many rows a smooth activation and dropout generalize better; above it, ReLU fits more.
+const FEW_ROWS: u64 = 10_000;
+
 /// Embeddings and numbers side by side, hidden layers, and a head for each label.
 pub fn network(spec: &Spec, inputs: &[Field], labels: &[Label], rows: u64) -> Result<Network> {
     let mut network = Network::default();
@@ -33,7 +36,12 @@ pub fn network(spec: &Spec, inputs: &[Field], labels: &[Label], rows: u64) -> Re
     let first = (FIRST_LAYER_WEIGHTS / width).clamp(8, 128);
     for &units in spec.hidden_layers.as_deref().unwrap_or(&[first, 128]) {
         top = network.push(Op::Dense { units, bias: true, l2 }, &[top]);
-        top = network.push(Op::Relu, &[top]);
+        if rows < FEW_ROWS {
+            top = network.push(Op::Silu, &[top]);
+            top = network.push(Op::Dropout { rate: 0.1 }, &[top]);
+        } else {
+            top = network.push(Op::Relu, &[top]);
+        }
     }
 
     for (head, label) in labels.iter().enumerate() {
@@ -61,7 +69,7 @@ pub fn batch_size(rows: u64) -> u64 {
 }
 
 pub fn epochs(steps_per_epoch: u64) -> u64 {
-    (10_000 / steps_per_epoch).clamp(4, 100)
+    (20_000 / steps_per_epoch).clamp(4, 60)
 }
 
 /// The most workers that still shorten a fit by much, on rough figures for a core and a network.
