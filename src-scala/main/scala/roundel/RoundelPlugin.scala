@@ -18,7 +18,7 @@ import roundel.score.ScoreStrategy
 class RoundelPlugin extends SparkPlugin {
   override def driverPlugin(): DriverPlugin = new DriverPlugin {
     override def init(sc: SparkContext, context: PluginContext): JMap[String, String] = {
-      loadLibrary(context)
+      loadLibrary()
       addExtensions(context.conf)
       Collections.emptyMap()
     }
@@ -26,14 +26,12 @@ class RoundelPlugin extends SparkPlugin {
 
   override def executorPlugin(): ExecutorPlugin = new ExecutorPlugin {
     override def init(context: PluginContext, extraConf: JMap[String, String]): Unit =
-      loadLibrary(context)
+      loadLibrary()
   }
 
-  private def loadLibrary(context: PluginContext): Unit = {
+  private def loadLibrary(): Unit = {
     val instructions = Library.instructionSet()
-    LoggerFactory
-      .getLogger(classOf[RoundelPlugin])
-      .info(s"Roundel uses $instructions instructions on ${context.hostname}")
+    LoggerFactory.getLogger(classOf[RoundelPlugin]).info(s"Roundel uses $instructions instructions")
   }
 
   private def addExtensions(conf: SparkConf): Unit = {
