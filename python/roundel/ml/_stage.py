@@ -94,7 +94,10 @@ class Trainer(Stage, JavaEstimator[M]):
         return self
 
     def _fit_java(self, dataset: DataFrame) -> Any:
-        attach()
+        context = attach()._jsc.sc()
+        # The threads of PySpark's CrossValidator share one set of local properties. A fit tags its
+        # jobs there and cancels that tag at its end, which would stop the fits beside it.
+        context.setLocalProperties(context.getLocalProperties().clone())
         self._transfer_params_to_java()
         queue = self._new_java_obj("roundel.ml.ProgressQueue")
         with watched(queue), roundel_errors():
