@@ -84,11 +84,11 @@ $(LIBRARY): $(RUST_SOURCES)
 	@touch $@
 
 $(JAR): $(LIBRARY) $(JVM_SOURCES)
-	$(MVN) -q package -Dmaven.test.skip
+	$(MVN) -q package -DskipTests -Dmaven.test.skip
 	@touch $@
 
 $(JAR_SPARK_3): $(LIBRARY) $(JVM_SOURCES)
-	$(MVN) -q package -Dmaven.test.skip -Pspark-3.5
+	$(MVN) -q package -DskipTests -Dmaven.test.skip -Pspark-3.5
 	@touch $@
 
 $(VENV)/requirements.stamp: requirements-dev.txt

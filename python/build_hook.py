@@ -16,7 +16,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 TOOLS = {"cargo": "Rust (https://rustup.rs)", "mvn": "Maven 3.8 or later and JDK 17 or later"}
 STEPS = [
     ["cargo", "build", "--release", "--locked", "-p", "roundel-bridge", "--target-dir", "target"],
-    ["mvn", "-B", "-q", "package", "-Dmaven.test.skip"],
+    ["mvn", "-B", "-q", "package", "-DskipTests", "-Dmaven.test.skip"],
 ]
 
 
