@@ -19,7 +19,8 @@ from roundel.ml import NeuralRegressor
 
 
 def predict_delays(csv: str) -> None:
-    spark = roundel.configure(SparkSession.builder.appName("flights")).getOrCreate()
+    builder = SparkSession.builder.appName("flights").config("spark.ui.showConsoleProgress", False)
+    spark = roundel.configure(builder).getOrCreate()
     flights = spark.read.csv(csv, header=True, inferSchema=True, nullValue="NA")
     train, test = flights.randomSplit([0.8, 0.2], seed=1)
 
