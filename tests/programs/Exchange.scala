@@ -1,0 +1,89 @@
+package roundel.tests
+
+import java.nio.file.{Files, Paths}
+
+import org.apache.spark.ml.{Pipeline, PipelineModel, PipelineStage, Transformer}
+import org.apache.spark.ml.evaluation.RegressionEvaluator
+import org.apache.spark.ml.feature.VectorAssembler
+import org.apache.spark.ml.tuning.{CrossValidator, CrossValidatorModel, ParamGridBuilder}
+import org.apache.spark.ml.util.MLWritable
+import org.apache.spark.sql.{DataFrame, SparkSession}
+
+import roundel.ml.{NeuralClassifier, NeuralEstimator, NeuralRegressor}
+import roundel.nn
+
+/**
+ * Scala's half of test_languages.py; exchange.py is its twin. Scores FOLDER/data with the stages
+ * that Python saved, then saves and scores with its own.
+ */
+object Exchange {
+  private type Stage = PipelineStage with MLWritable
+
+  def main(args: Array[String]): Unit = {
+    val folder = args(0)
+    val spark = SparkSession.builder().getOrCreate()
+    val data = spark.read.parquet(s"$folder/data")
+
+    def path(author: String, stage: Stage) = s"$folder/$author/${stage.getClass.getSimpleName}"
+    def score(author: String)(stage: Stage): Unit = {
+      val model = stage match {
+        case pipeline: Pipeline => pipeline.fit(data)
+        case fitted => fitted.asInstanceOf[Transformer]
+      }
+      model.transform(data).write.parquet(path(author, stage) + "-scored-in-scala")
+    }
+
+    score("python")(Pipeline.load(s"$folder/python/Pipeline"))
+    score("python")(PipelineModel.load(s"$folder/python/PipelineModel"))
+    score("python")(CrossValidatorModel.load(s"$folder/python/CrossValidatorModel"))
+
+    Seq[Stage](pipeline, pipeline.fit(data), search(data)).foreach { stage =>
+      stage.save(path("scala", stage))
+      score("scala")(stage)
+    }
+    Files.writeString(Paths.get(folder, "scala", "network.json"), everyOperation.toJson)
+    spark.stop()
+  }
+
+  private def pipeline = new Pipeline().setStages(
+    Array[PipelineStage](
+      new VectorAssembler().setInputCols(Array("a", "b")).setOutputCol("both"),
+      new NeuralClassifier()
+        .setFeaturesCol("both")
+        .setHiddenLayers(Array(8))
+        .setPredictionCol("class")
+        .setEpochs(2),
+      new NeuralEstimator()
+        .setNetwork(nn.Network(nn.input("both").dense(4, "tanh").dense(1)))
+        .setLabelCols(Array("y"))
+        .setLosses(Array("mae"))
+        .setOptimizerOptions(Map("beta1" -> 0.8))
+        .setEpochs(2)))
+
+  private def search(data: DataFrame) = {
+    val regressor = new NeuralRegressor()
+      .setFeaturesCols(Array("a", "b"))
+      .setCategoricalCols(Array("colour"))
+      .setLabelCol("y")
+      .setEpochs(2)
+    val grid = new ParamGridBuilder().addGrid(regressor.hiddenLayers, Seq(Array(4), Array(8, 4)))
+    new CrossValidator()
+      .setEstimator(regressor)
+      .setEstimatorParamMaps(grid.build())
+      .setEvaluator(new RegressionEvaluator().setLabelCol("y"))
+      .setNumFolds(2)
+      .fit(data)
+  }
+
+  private def everyOperation = {
+    val x = nn.concat(
+      nn.input("store").embedding(10),
+      nn.input("day").embedding(3, size = 7, l2 = 0.25),
+      nn.concat(nn.input("a"), nn.input("b")).batchNorm(),
+      nn.input("a").batchNorm(momentum = 0.5, epsilon = 1e-3))
+    val h = x.dense(8, "relu", l2 = 5e-5).dense(8, bias = false).layerNorm().dropout(0.5)
+    val residual = (h + h.gelu()) * h.silu() / (h.tanh() - h.sigmoid())
+    val scaled = (1.0 - residual.reshape(2, -1) * 12.76) / nn.constant(1, 2, 3, 4)
+    nn.Network(scaled.softmax(), h.argmax(), h)
+  }
+}

@@ -1,0 +1,79 @@
+"""Runs programs in processes of their own."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryFile
+
+import pyspark
+
+import roundel
+
+ROOT = Path(__file__).resolve().parent.parent
+PROGRAMS = ROOT / "tests" / "programs"
+EXAMPLES = ROOT / "examples" / "python"
+CLUSTER = "local-cluster[2,1,1024]"
+# A standalone worker needs these to launch executors from a Spark that pip installed.
+CLUSTER_ENV = {"SPARK_HOME": pyspark.__path__[0], "SPARK_SCALA_VERSION": "2.13"}
+
+
+def run(*command, cwd, env=None, status=0):
+    """Returns the standard output of a command, or its standard error if it is meant to fail."""
+    with TemporaryFile() as stdout, TemporaryFile() as stderr:
+        process = subprocess.Popen(
+            [str(word) for word in command],
+            cwd=cwd,
+            env=os.environ | (env or {}),
+            stdin=subprocess.DEVNULL,
+            stdout=stdout,
+            stderr=stderr,
+            start_new_session=True,
+        )
+        try:
+            process.wait()
+        finally:
+            # Even after a time-out, no JVM outlives the test and the output is in its report.
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            out, errors = contents(stdout), contents(stderr)
+            print(out[-4000:], errors[-8000:], sep="\n")
+    assert process.returncode == status
+    return errors if status else out
+
+
+def contents(file):
+    file.seek(0)
+    return file.read().decode(errors="replace")
+
+
+def python(*arguments, **options):
+    return run(sys.executable, *arguments, **options)
+
+
+def spark_submit(*arguments, **options):
+    script = Path(pyspark.__path__[0]) / "bin" / "spark-submit"
+    return run(script, *arguments, **{"env": CLUSTER_ENV, **options})
+
+
+def submit_class(jar, name, *arguments, settings=(), cwd):
+    """Runs a class of a jar that `make` built, with Roundel as the README has users add it."""
+    jar = ROOT / "build" / jar
+    assert jar.exists(), f"Build it first: make {jar.relative_to(ROOT)}"
+    roundel_options = "--jars", roundel.jar_path(), "--conf", "spark.plugins=roundel.RoundelPlugin"
+    return spark_submit(*roundel_options, *settings, "--class", name, jar, *arguments, cwd=cwd)
+
+
+def figures(pattern, output):
+    """The numbers that stand where `pattern` has a #."""
+    match = re.search(re.escape(pattern).replace(r"\#", r"(\d+(?:\.\d+)?)"), output)
+    assert match, f"{pattern!r} is not in:\n{output}"
+    return [float(figure) for figure in match.groups()]
+
+
+def column(frame, name):
+    """A column's values in the order of the ids."""
+    return [row[name] for row in sorted(frame.select("id", name).collect(), key=lambda r: r.id)]

@@ -1,0 +1,44 @@
+"""What one language saves, a fresh process of the other loads."""
+
+import pytest
+
+from roundel import nn
+from support import PROGRAMS, python, submit_class
+
+
+@pytest.fixture(scope="module")
+def folder(table, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("exchange")
+    table.coalesce(1).write.parquet(str(folder / "data"))
+    python(PROGRAMS / "exchange.py", "save", folder, cwd=folder)
+    submit_class("test-programs.jar", "roundel.tests.Exchange", folder, cwd=folder)
+    python(PROGRAMS / "exchange.py", "load", folder, cwd=folder)
+    return folder
+
+
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("stage", ["Pipeline", "PipelineModel", "CrossValidatorModel"])
+@pytest.mark.parametrize("author", ["python", "scala"])
+def test_predictions_are_equal_in_both_languages(spark, folder, author, stage):
+    in_python, in_scala = (
+        spark.read.parquet(str(folder / author / f"{stage}-scored-in-{language}")).sort("id")
+        for language in ("python", "scala")
+    )
+    rows = in_python.collect()
+    assert len({row.prediction for row in rows}) > 50
+    assert rows == in_scala.collect()
+
+
+@pytest.mark.timeout(600)
+def test_both_builders_describe_a_network_alike(folder):
+    x = nn.concat(
+        nn.input("store").embedding(10),
+        nn.input("day").embedding(3, size=7, l2=0.25),
+        nn.concat(nn.input("a"), nn.input("b")).batch_norm(),
+        nn.input("a").batch_norm(momentum=0.5, epsilon=1e-3),
+    )
+    h = x.dense(8, "relu", l2=5e-5).dense(8, bias=False).layer_norm().dropout(0.5)
+    residual = (h + h.gelu()) * h.silu() / (h.tanh() - h.sigmoid())
+    scaled = (1 - residual.reshape(2, -1) * 12.76) / nn.constant(1, 2, 3, 4)
+    network = nn.Network(scaled.softmax(), h.argmax(), h)
+    assert nn.Network.from_json((folder / "scala" / "network.json").read_text()) == network

@@ -1,0 +1,102 @@
+"""The network builder, without Spark."""
+
+import copy
+import dataclasses
+import json
+import pickle
+
+import numpy as np
+import pytest
+
+from roundel import nn
+
+
+def nodes(*outputs):
+    return json.loads(nn.Network(*outputs).to_json())["nodes"]
+
+
+def test_dense_is_followed_by_its_activation():
+    network = nn.Network(nn.input("x").dense(8, activation="relu", l2=0.5, bias=False))
+    assert json.loads(network.to_json()) == {
+        "version": 1,
+        "nodes": [
+            {"op": "input", "column": "x"},
+            {"op": "dense", "inputs": [0], "units": 8, "bias": False, "l2": 0.5},
+            {"op": "relu", "inputs": [1]},
+        ],
+        "outputs": [2],
+    }
+
+
+def test_a_column_and_a_shared_node_are_listed_once_but_twin_layers_twice():
+    shared = nn.input("x").tanh()
+    listed = nodes(shared.dense(1), nn.concat(shared.dense(1), nn.input("x")))
+    assert [(node["op"], node.get("inputs")) for node in listed] == [
+        ("input", None),
+        ("tanh", [0]),
+        ("dense", [1]),
+        ("dense", [1]),
+        ("concat", [3, 0]),
+    ]
+
+
+@pytest.mark.parametrize("two", [2, 2.0, np.float32(2), np.int64(2)])
+@pytest.mark.parametrize(
+    ("op", "apply"),
+    [
+        ("add", lambda a, b: a + b),
+        ("sub", lambda a, b: a - b),
+        ("mul", lambda a, b: a * b),
+        ("div", lambda a, b: a / b),
+    ],
+)
+def test_arithmetic_keeps_the_order_of_its_operands(op, apply, two):
+    x, number = {"op": "input", "column": "x"}, {"op": "constant", "values": [2.0]}
+    assert nodes(apply(nn.input("x"), two)) == [x, number, {"op": op, "inputs": [0, 1]}]
+    assert nodes(apply(two, nn.input("x"))) == [number, x, {"op": op, "inputs": [0, 1]}]
+
+
+def test_a_deep_graph_with_many_paths_is_listed():
+    x = nn.input("x")
+    for _ in range(20_000):
+        x = x + x.relu()
+    assert len(nodes(x)) == 40_001
+    assert repr(x) == "Node(add)"
+
+
+def test_nodes_are_immutable():
+    layer = nn.input("x").dense(3)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        layer.op = "relu"
+    with pytest.raises(TypeError):
+        layer.fields["units"] = 4
+
+
+def test_a_network_survives_json_pickle_and_copy():
+    network = nn.Network(nn.input("größe").embedding(4, size=9).reshape(2, -1), nn.constant(1, 2))
+    twins = [
+        nn.Network.from_json(network.to_json()),
+        pickle.loads(pickle.dumps(network)),
+        copy.deepcopy(network),
+    ]
+    assert {*twins} == {network}
+    assert network != nn.Network(nn.input("größe"))
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda x: x.dense(4, activation="ReLU"), "Unknown activation 'ReLU'.*relu, gelu"),
+        (lambda x: x.dense(2.5), "units must be an integer, but is 2.5"),
+        (lambda x: x * float("nan"), "must be finite, but is nan"),
+        (lambda x: x + "y", "must be a number, but is 'y'"),
+        (lambda x: nn.concat([x, x]), r"got a list.*spread a list with \*"),
+        (lambda x: nn.Network(), "Network needs at least one node"),
+        (lambda x: nn.input(["a", "b"]), "name of a column"),
+        (lambda x: nn.Network.from_json("network.json"), "must be JSON"),
+        (lambda x: nn.Network.from_json("[]"), "version, nodes and outputs"),
+    ],
+)
+def test_mistakes_are_named(mistake, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        mistake(nn.input("x"))
