@@ -22,7 +22,8 @@ import roundel.score.{Logits, ModelFile, Outputs}
  */
 class NeuralClassifier(override val uid: String)
     extends ProbabilisticClassifier[Vector, NeuralClassifier, NeuralClassificationModel]
-    with NeuralTrainer[NeuralClassifier, NeuralClassificationModel]
+    with NeuralTrainer[NeuralClassificationModel]
+    with NeuralSetters[NeuralClassifier]
     with LossParams {
 
   def this() = this(Identifiable.randomUID("NeuralClassifier"))

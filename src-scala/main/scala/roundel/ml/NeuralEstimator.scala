@@ -17,7 +17,8 @@ import roundel.score.{ModelFile, Outputs}
  */
 class NeuralEstimator(override val uid: String)
     extends Estimator[NeuralModel]
-    with NeuralTrainer[NeuralEstimator, NeuralModel]
+    with NeuralTrainer[NeuralModel]
+    with NeuralSetters[NeuralEstimator]
     with GeneralParams {
 
   def this() = this(Identifiable.randomUID("NeuralEstimator"))

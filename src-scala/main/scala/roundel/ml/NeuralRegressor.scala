@@ -22,7 +22,8 @@ import roundel.score.{ModelFile, Outputs}
  */
 class NeuralRegressor(override val uid: String)
     extends Regressor[Vector, NeuralRegressor, NeuralRegressionModel]
-    with NeuralTrainer[NeuralRegressor, NeuralRegressionModel]
+    with NeuralTrainer[NeuralRegressionModel]
+    with NeuralSetters[NeuralRegressor]
     with LossParams {
 
   def this() = this(Identifiable.randomUID("NeuralRegressor"))

@@ -7,7 +7,10 @@ import org.apache.spark.ml.param.Param
 import roundel.nn.Network
 import roundel.util.Json
 
-/** The setters that all estimators share. They return `E`, as Java cannot see `this.type`. */
+/**
+ * The setters that all estimators share. They return `E`, as Java cannot see `this.type`. Each
+ * estimator mixes this in itself, as Py4J looks only at the interfaces that a class names.
+ */
 trait NeuralSetters[E] extends NeuralParams {
   private[ml] final def chain[T](param: Param[T], value: T): E = set(param, value).asInstanceOf[E]
 

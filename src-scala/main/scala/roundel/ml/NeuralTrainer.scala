@@ -27,7 +27,7 @@ private[ml] final case class Objective(
     lossWeights: Option[Seq[Double]] = None)
 
 /** What all estimators do alike: turn their params into a spec, and fit it. */
-trait NeuralTrainer[E, M <: Model[M]] extends NeuralSetters[E] with MLWritable {
+trait NeuralTrainer[M <: Model[M]] extends NeuralParams with MLWritable {
   self: Estimator[M] =>
 
   private[ml] def objective: Objective
