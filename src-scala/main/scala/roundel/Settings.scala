@@ -28,6 +28,28 @@ object Settings {
     }
   }
 
+  /** A size in Spark's notation, such as "512m" or "2g". A bare number counts MiB. */
+  final class Memory private[Settings] (key: String, doc: String) extends Setting(key, "", doc) {
+
+    /** In bytes, if it is set. */
+    def of(session: SparkSession): Option[Long] = session.conf.getOption(key).map { text =>
+      val mebibytes =
+        try new SparkConf(false).set(key, text).getSizeAsMb(key)
+        catch { case _: IllegalArgumentException => 0L }
+      if (mebibytes <= 0 || mebibytes > (Long.MaxValue >> 20)) {
+        throw new InvalidInputException(s"$key is '$text'. Set it to a size such as 512m or 2g.")
+      }
+      mebibytes << 20
+    }
+  }
+
+  val WorkerMemory = new Memory(
+    "spark.roundel.worker.memory",
+    "The memory outside the heap that each worker may take for its network and its rows. Rows " +
+      "beyond it spill to Spark's local directories. If unset, an executor's slots share half " +
+      "of its memory overhead on YARN and Kubernetes or where that is set, and otherwise as " +
+      "much as its heap, with at least 256m each.")
+
   val SlotsTimeout = new Timeout(
     "spark.roundel.slots.timeout",
     "2min",
@@ -53,5 +75,6 @@ object Settings {
       "whose temp folder is read-only or noexec. Set it before Spark starts, or as a system " +
       "property.")
 
-  val all: Seq[Setting] = Seq(SlotsTimeout, StartTimeout, PeerTimeout, NativeDirectory)
+  val all: Seq[Setting] =
+    Seq(WorkerMemory, SlotsTimeout, StartTimeout, PeerTimeout, NativeDirectory)
 }

@@ -39,6 +39,29 @@ private sealed abstract class ArrayWriter(typeCode: Int) {
       put(from, ordinal)
     }
 
+  /** The bytes that every value takes, if all take the same. */
+  def fixedWidth: Option[Int] = None
+
+  /** Appends every element, and returns about how many bytes they took. */
+  def appendAll(array: ArrayData): Int = {
+    val size = array.numElements()
+    var bytes = 0
+    var i = 0
+    while (i < size) {
+      bytes += append(array, i)
+      i += 1
+    }
+    bytes
+  }
+
+  /** Counts an element that the caller writes itself, and says whether it has a value. */
+  final protected def admit(array: ArrayData, ordinal: Int): Boolean = {
+    val isNull = array.isNullAt(ordinal)
+    if (isNull) nulls.set(count)
+    count += 1
+    !isNull
+  }
+
   final def appendNull(): Int = {
     nulls.set(count)
     count += 1
@@ -69,15 +92,15 @@ private sealed abstract class ArrayWriter(typeCode: Int) {
 
 private object ArrayWriter {
   def apply(dataType: DataType): ArrayWriter = dataType match {
-    case FloatType => new Fixed(1, 4, (from, i, to) => to.putFloat(from.getFloat(i)))
-    case DoubleType => float64((from, i, to) => to.putDouble(from.getDouble(i)))
+    case FloatType => new Floats
+    case DoubleType => new Doubles
     case t: DecimalType =>
       float64((from, i, to) => to.putDouble(from.getDecimal(i, t.precision, t.scale).toDouble))
     case BooleanType => int32((from, i, to) => to.putInt(if (from.getBoolean(i)) 1 else 0))
     case ByteType => int32((from, i, to) => to.putInt(from.getByte(i).toInt))
     case ShortType => int32((from, i, to) => to.putInt(from.getShort(i).toInt))
-    case IntegerType | DateType => int32((from, i, to) => to.putInt(from.getInt(i)))
-    case LongType => new Fixed(4, 8, (from, i, to) => to.putLong(from.getLong(i)))
+    case IntegerType | DateType => new Ints
+    case LongType => new Longs
     case _: StringType => new Strings
     case array: ArrayType => lists(array, depth = 0)
     case VectorType => new Vectors
@@ -98,20 +121,64 @@ private object ArrayWriter {
     def apply(from: SpecializedGetters, ordinal: Int, to: ByteBuffer): ByteBuffer
   }
 
-  private final class Fixed(typeCode: Int, width: Int, copy: Copy) extends ArrayWriter(typeCode) {
+  private class Fixed(typeCode: Int, width: Int, copy: Copy) extends ArrayWriter(typeCode) {
     private val values = new Buffer
     private val zero = new Array[Byte](width)
 
-    override protected def buffers: Seq[Buffer] = Seq(values)
+    final override def fixedWidth: Option[Int] = Some(width)
 
-    override protected def put(from: SpecializedGetters, ordinal: Int): Int = {
-      copy(from, ordinal, values.reserve(width))
+    final override protected def buffers: Seq[Buffer] = Seq(values)
+
+    final protected def room(count: Int): ByteBuffer =
+      values.reserve(Math.multiplyExact(count, width))
+
+    final override protected def put(from: SpecializedGetters, ordinal: Int): Int = {
+      copy(from, ordinal, room(1))
       width
     }
 
-    override protected def putNothing(): Int = {
-      values.reserve(width).put(zero)
+    final override protected def putNothing(): Int = {
+      room(1).put(zero)
       width
+    }
+  }
+
+  // Nearly all values pass through these four loops. In one shared loop, the JIT could inline nothing.
+
+  private final class Floats extends Fixed(1, 4, (from, i, to) => to.putFloat(from.getFloat(i))) {
+    override def appendAll(array: ArrayData): Int = {
+      val (size, to) = (array.numElements(), room(array.numElements()))
+      var i = 0
+      while (i < size) { to.putFloat(if (admit(array, i)) array.getFloat(i) else 0f); i += 1 }
+      4 * size
+    }
+  }
+
+  private final class Doubles
+      extends Fixed(2, 8, (from, i, to) => to.putDouble(from.getDouble(i))) {
+    override def appendAll(array: ArrayData): Int = {
+      val (size, to) = (array.numElements(), room(array.numElements()))
+      var i = 0
+      while (i < size) { to.putDouble(if (admit(array, i)) array.getDouble(i) else 0d); i += 1 }
+      8 * size
+    }
+  }
+
+  private final class Ints extends Fixed(3, 4, (from, i, to) => to.putInt(from.getInt(i))) {
+    override def appendAll(array: ArrayData): Int = {
+      val (size, to) = (array.numElements(), room(array.numElements()))
+      var i = 0
+      while (i < size) { to.putInt(if (admit(array, i)) array.getInt(i) else 0); i += 1 }
+      4 * size
+    }
+  }
+
+  private final class Longs extends Fixed(4, 8, (from, i, to) => to.putLong(from.getLong(i))) {
+    override def appendAll(array: ArrayData): Int = {
+      val (size, to) = (array.numElements(), room(array.numElements()))
+      var i = 0
+      while (i < size) { to.putLong(if (admit(array, i)) array.getLong(i) else 0L); i += 1 }
+      8 * size
     }
   }
 
@@ -166,17 +233,9 @@ private object ArrayWriter {
         array.isNullAt(i) || lacksInnerArray(array.getArray(i), levels - 1)
       }
 
-    private def flatten(array: ArrayData, levels: Int): Int = {
-      val size = array.numElements()
-      var bytes = 0
-      var i = 0
-      while (i < size) {
-        bytes += (if (levels == 0) elements.append(array, i)
-                  else flatten(array.getArray(i), levels - 1))
-        i += 1
-      }
-      bytes
-    }
+    private def flatten(array: ArrayData, levels: Int): Int =
+      if (levels == 0) elements.appendAll(array)
+      else (0 until array.numElements()).map(i => flatten(array.getArray(i), levels - 1)).sum
   }
 
   /** Copies Spark's struct of type, size, indices and values, so sparse vectors stay sparse. */

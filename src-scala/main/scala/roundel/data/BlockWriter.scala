@@ -3,6 +3,7 @@ package roundel.data
 import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.catalyst.expressions.BoundReference
 import org.apache.spark.sql.types.DataType
+import org.apache.spark.sql.vectorized.{ColumnarArray, ColumnVector}
 
 /**
  * Turns the rows of one partition into blocks, in the layout of docs/formats.md.
@@ -12,6 +13,9 @@ import org.apache.spark.sql.types.DataType
 private[roundel] final class BlockWriter(fields: Seq[BoundReference], partition: Int) {
   private val ordinals = fields.map(_.ordinal).toArray
   private val columns = fields.map(field => ArrayWriter(field.dataType)).toArray
+
+  private val (fixed, ragged) = columns.indices.toArray.partition(columns(_).fixedWidth.nonEmpty)
+  private val fixedRowBytes = columns.flatMap(_.fixedWidth).sum
 
   private var blocksDone = 0
   private var rowsDone = 0L
@@ -35,6 +39,28 @@ private[roundel] final class BlockWriter(fields: Seq[BoundReference], partition:
       i += 1
     }
     pendingRows += 1
+  }
+
+  /**
+   * Appends up to `most` rows of these vectors, one for each column of a block, and returns how many.
+   * It stops where `append` would have become full, so that blocks are the same either way.
+   */
+  def append(vectors: Array[ColumnVector], first: Int, most: Int): Int = {
+    val limit = most min (BlockWriter.MaxRows - pendingRows)
+    val views = ragged.map(i => new ColumnarArray(vectors(i), first, limit))
+    var count = 0
+    while (count < limit && pendingBytes < BlockWriter.MaxBytes) {
+      var i = 0
+      while (i < ragged.length) {
+        pendingBytes += columns(ragged(i)).append(views(i), count)
+        i += 1
+      }
+      pendingBytes += fixedRowBytes
+      count += 1
+    }
+    fixed.foreach(i => columns(i).appendAll(new ColumnarArray(vectors(i), first, count)))
+    pendingRows += count
+    count
   }
 
   /** Returns the block and starts the next. */

@@ -19,7 +19,19 @@ private[roundel] final case class Column(name: String, role: Role, kind: Kind) {
 }
 
 /** What the native library needs to know of a column's type. */
-private[roundel] final case class Kind(name: String)
+private[roundel] final case class Kind(name: String) {
+
+  /** The type to give a null of this kind. */
+  def usualType: DataType = this match {
+    case Kind.Array => ArrayType(DoubleType)
+    case Kind.Vector => VectorType
+    case Kind.String => StringType
+    case Kind.Integer => LongType
+    case Kind.Boolean => BooleanType
+    case Kind.Date => DateType
+    case _ => DoubleType
+  }
+}
 
 private[roundel] object Kind {
   val Number: Kind = Kind("number")

@@ -47,7 +47,7 @@ private[roundel] object ExternalRows {
   }
 
   private def typed(value: Any, column: Column): Literal = value match {
-    case null => Literal(null, typeOf(column.kind))
+    case null => Literal(null, column.kind.usualType)
     case vector: MLVector => Literal(toCatalyst(vector, VectorType), VectorType)
     case _: Array[_] | _: collection.Seq[_] =>
       Literal(new GenericArrayData(numbers(value, column).toArray), ArrayType(DoubleType))
@@ -65,16 +65,6 @@ private[roundel] object ExternalRows {
     case array: Array[_] => array.iterator.flatMap(numbers(_, column))
     case seq: collection.Seq[_] => seq.iterator.flatMap(numbers(_, column))
     case _ => throw unreadable(value, column)
-  }
-
-  private def typeOf(kind: Kind): DataType = kind match {
-    case Kind.Array => ArrayType(DoubleType)
-    case Kind.Vector => VectorType
-    case Kind.String => StringType
-    case Kind.Integer => LongType
-    case Kind.Boolean => BooleanType
-    case Kind.Date => DateType
-    case _ => DoubleType
   }
 
   private def unreadable(value: Any, column: Column) = new InvalidInputException(

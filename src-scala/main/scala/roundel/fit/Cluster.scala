@@ -27,15 +27,22 @@ private[roundel] final class Cluster(conf: SparkConf) {
       smallest(Some(limitOf(master, hosts.toInt * (hostCores.toInt / cores), cores)), dynamicLimit)
     case _ if master.startsWith("spark://") => smallest(coresLimit, dynamicLimit)
     case _ if allocatesDynamically => dynamicLimit
-    case _ if hasFixedExecutors => executorsLimit("spark.executor.instances")
+    case _ if confinesExecutors => executorsLimit("spark.executor.instances")
     case _ => None
   }
 
   /** On a standalone cluster, an executor takes all the cores of its host unless told otherwise. */
   private def executorCores: Option[Int] =
-    setting("spark.executor.cores").orElse(if (hasFixedExecutors) Some(1) else None)
+    setting("spark.executor.cores").orElse(if (confinesExecutors) Some(1) else None)
 
-  private def hasFixedExecutors = master == "yarn" || master.startsWith("k8s://")
+  /** The tasks that one executor can run at once, on a host of this many cores. */
+  def slotsPerExecutor(hostCores: Int): Int = {
+    val slots = if (isLocal) limit.map(_.slots) else None
+    slots.getOrElse((BigDecimal(executorCores.getOrElse(hostCores)) / taskCpus).toInt) max 1
+  }
+
+  /** Whether executors run in containers of a fixed size. */
+  def confinesExecutors: Boolean = master == "yarn" || master.startsWith("k8s://")
 
   private def dynamicLimit: Option[Limit] =
     if (allocatesDynamically) executorsLimit("spark.dynamicAllocation.maxExecutors") else None

@@ -7,6 +7,7 @@ import org.apache.spark.sql.DataFrame
 import org.apache.spark.sql.roundel.SparkShim
 
 import roundel.{CancelledException, Settings}
+import roundel.data.Feed
 import roundel.jni.Library
 import roundel.score.ModelFile
 import roundel.util.{closing, Watcher}
@@ -25,9 +26,7 @@ private[roundel] final class Fit(
   private val sc: SparkContext = session.sparkContext
   private val cluster = new Cluster(sc.getConf)
   private val slots = new Slots(cluster, () => SparkShim.slots(sc), numWorkers)
-
-  private val startTimeout = Settings.StartTimeout.of(session)
-  private val peerTimeout = Settings.PeerTimeout.of(session)
+  private val limits = new Limits(session)
 
   /** @param title names the fit in Spark's UI */
   def run(title: String, isCancelled: () => Boolean): ModelFile = cancellable(isCancelled) {
@@ -40,7 +39,7 @@ private[roundel] final class Fit(
   private def packAndTrain(): ModelFile = closing(Neighbours.packing.enter()) { packing =>
     val types = data.schema.map(_.dataType)
     val count = Deal.shardCount(slots.mostWorkers)
-    closing(new Shards(data.queryExecution.toRdd, types, spec, count)) { shards =>
+    closing(new Shards(Feed.of(data), types, spec, count)) { shards =>
       val profile = shards.profile()
       packing.close()
       train(shards, Library.plan(spec, profile))
@@ -54,7 +53,7 @@ private[roundel] final class Fit(
 
     val blocks = shards.ofRanks(assignment)
     val shared = sc.broadcast(plan)
-    val gang = new Gang(blocks, assignment, shared, cluster, startTimeout, peerTimeout, progress)
+    val gang = new Gang(blocks, assignment, shared, cluster, limits, progress)
     val model =
       try new ModelFile(gang.train())
       finally if (!sc.isStopped) shared.destroy()

@@ -9,11 +9,19 @@ import scala.concurrent.duration._
 import com.fasterxml.jackson.databind.JsonNode
 import org.apache.spark.broadcast.Broadcast
 import org.apache.spark.rdd.RDD
+import org.apache.spark.sql.SparkSession
 import org.slf4j.LoggerFactory
 
 import roundel.{PeerException, RoundelException, Settings}
 import roundel.jni.Coordinator
 import roundel.util.{closing, Json}
+
+/** The settings of a gang, read before any work so that a wrong one shows at once. */
+private final class Limits(session: SparkSession) {
+  val startTimeout: FiniteDuration = Settings.StartTimeout.of(session)
+  val peerTimeout: FiniteDuration = Settings.PeerTimeout.of(session)
+  val memory: Option[Long] = Settings.WorkerMemory.of(session)
+}
 
 /**
  * The driver's side of training: starts a task for each rank and watches them to the end.
@@ -25,10 +33,10 @@ private final class Gang(
     assignment: IndexedSeq[Seq[Int]],
     plan: Broadcast[Array[Byte]],
     cluster: Cluster,
-    startTimeout: FiniteDuration,
-    peerTimeout: FiniteDuration,
+    limits: Limits,
     progress: Progress) {
   import Gang._
+  import limits.startTimeout
 
   private val workers = assignment.size
 
@@ -67,7 +75,8 @@ private final class Gang(
       cluster.driverBindHost,
       secret,
       joinTimeout,
-      peerTimeout)
+      limits.peerTimeout,
+      limits.memory)
     val ranks =
       if (cluster.allocatesDynamically) blocks.mapPartitions(task)
       else blocks.barrier().mapPartitions(task)

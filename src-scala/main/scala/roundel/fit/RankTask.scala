@@ -2,7 +2,7 @@ package roundel.fit
 
 import scala.concurrent.duration.FiniteDuration
 
-import org.apache.spark.{TaskContext, TaskKilledException}
+import org.apache.spark.{SparkEnv, TaskContext, TaskKilledException}
 import org.apache.spark.broadcast.Broadcast
 import org.apache.spark.sql.roundel.SparkShim
 import org.slf4j.LoggerFactory
@@ -15,6 +15,7 @@ import roundel.util.{closing, Json, Watcher}
  * What one task of a gang does. It is not a case class, whose `toString` would show the secret.
  *
  * @param driverBindHost the address on which ranks listen in local mode
+ * @param memory the budget of each rank, if the user has set one
  */
 private final class RankTask(
     plan: Broadcast[Array[Byte]],
@@ -24,7 +25,8 @@ private final class RankTask(
     driverBindHost: String,
     secret: Array[Byte],
     joinTimeout: FiniteDuration,
-    peerTimeout: FiniteDuration)
+    peerTimeout: FiniteDuration,
+    memory: Option[Long])
     extends (Iterator[Array[Byte]] => Iterator[RankResult.Wire])
     with Serializable {
 
@@ -62,11 +64,24 @@ private final class RankTask(
         throw new TaskKilledException("another attempt holds this rank")
     }
 
+  private def defaultMemory: Long = {
+    val runtime = Runtime.getRuntime
+    Budget.default(SparkEnv.get.conf, runtime.maxMemory, runtime.availableProcessors)
+  }
+
+  /** Ranks that share an executor take its disks in turn. */
+  private def spillDirectory(rank: Int): String = {
+    val directories = SparkShim.localDirectories
+    directories(rank % directories.size).getAbsolutePath
+  }
+
   private def options(context: TaskContext): String = Json.obj(
     "rank" -> context.partitionId(),
     "workers" -> assignment.size,
     "shards" -> assignment(context.partitionId()),
     "threads" -> (context.cpus() max 1),
+    "memoryBytes" -> memory.getOrElse(defaultMemory),
+    "spillDirectory" -> spillDirectory(context.partitionId()),
     "coordinatorHost" -> coordinatorHost,
     "coordinatorPort" -> coordinatorPort,
     "bindHost" -> (if (SparkShim.executorIsDriver) driverBindHost else SparkShim.executorHost),

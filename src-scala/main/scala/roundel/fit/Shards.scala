@@ -4,11 +4,10 @@ import java.nio.ByteBuffer
 
 import org.apache.spark.{HashPartitioner, ShuffleDependency, TaskContext}
 import org.apache.spark.rdd.{RDD, ShuffledRDD}
-import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.roundel.SparkShim
 import org.apache.spark.sql.types.DataType
 
-import roundel.data.BlockWriter
+import roundel.data.{BlockWriter, Feed}
 import roundel.jni.{Merger, Profiler}
 import roundel.util.closing
 
@@ -17,11 +16,11 @@ import roundel.util.closing
  * partition, which receives the profiles: so the query runs once, and the profile describes exactly
  * the blocks that are trained on. Closing this deletes the shuffle's files.
  */
-private final class Shards(rows: RDD[InternalRow], types: Seq[DataType], spec: String, count: Int)
+private final class Shards(feeds: RDD[Feed], types: Seq[DataType], spec: String, count: Int)
     extends AutoCloseable {
 
   private val shuffled = new ShuffledRDD[Int, Array[Byte], Array[Byte]](
-    Shards.pack(rows, types, spec, count),
+    Shards.pack(feeds, types, spec, count),
     new HashPartitioner(count + 1))
 
   /** Runs the user's query, and returns the profile of all its rows. */
@@ -32,17 +31,18 @@ private final class Shards(rows: RDD[InternalRow], types: Seq[DataType], spec: S
   def ofRanks(assignment: IndexedSeq[Seq[Int]]): RDD[Array[Byte]] =
     new GangRDD(shuffled, assignment)
 
-  override def close(): Unit = if (!rows.context.isStopped) {
+  override def close(): Unit = if (!feeds.context.isStopped) {
     shuffled.dependencies.collect { case shuffle: ShuffleDependency[_, _, _] => shuffle.shuffleId }
-      .foreach(SparkShim.removeShuffle(rows.context, _))
+      .foreach(SparkShim.removeShuffle(feeds.context, _))
   }
 }
 
 private object Shards {
   type Record = (Int, Array[Byte])
 
-  private def pack(rows: RDD[InternalRow], types: Seq[DataType], spec: String, shards: Int) =
-    rows.mapPartitionsWithIndex[Record] { (partitionId, partitionRows) =>
+  private def pack(feeds: RDD[Feed], types: Seq[DataType], spec: String, shards: Int) =
+    feeds.mapPartitionsWithIndex[Record] { (partitionId, only) =>
+      val feed = only.next()
       val profiler = new Profiler(spec, shards)
       TaskContext.get().addTaskCompletionListener[Unit](_ => profiler.close())
       val writer = BlockWriter.dense(types, partitionId)
@@ -50,13 +50,10 @@ private object Shards {
       val blocks = new Iterator[Record] {
         private var usable = true
 
-        override def hasNext: Boolean = usable && partitionRows.hasNext
+        override def hasNext: Boolean = usable && feed.hasNext
 
         override def next(): Record = {
-          val wanted = Deal.blockRows(writer.firstRow)
-          while (writer.rows < wanted && !writer.isFull && partitionRows.hasNext) {
-            writer.append(partitionRows.next())
-          }
+          feed.fill(writer, Deal.blockRows(writer.firstRow))
           val shard = Deal.shardOf(partitionId, writer.index, shards)
           val block = writer.finish(shard)
           usable = profiler.observe(block)

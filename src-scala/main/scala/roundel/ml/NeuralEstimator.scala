@@ -9,7 +9,7 @@ import org.apache.spark.sql.catalyst.expressions.GenericInternalRow
 import org.apache.spark.sql.types.StructType
 
 import roundel.InvalidInputException
-import roundel.score.{ModelFile, Outputs}
+import roundel.score.{ModelFile, Outputs, RowSink}
 
 /**
  * Trains any network: with several outputs and labels, with vectors as labels, or with no label, as
@@ -73,7 +73,7 @@ class NeuralModel private[ml] (
     val columns = outputs
     val schema = StructType(columns.fields)
     val result = new GenericInternalRow(schema.length)
-    columns.write(score(row), 0, result)
+    columns.write(score(row), 0, new RowSink(result))
     CatalystTypeConverters.convertToScala(result, schema).asInstanceOf[Row]
   }
 

@@ -4,12 +4,12 @@ import org.apache.spark.ml.Model
 import org.apache.spark.ml.linalg.Vector
 import org.apache.spark.ml.param.ParamMap
 import org.apache.spark.ml.util.{MLWritable, MLWriter}
-import org.apache.spark.sql.{DataFrame, Dataset, Row}
+import org.apache.spark.sql.{DataFrame, Dataset, Row, SparkSession}
 import org.apache.spark.sql.types.StructType
 
 import roundel.InvalidInputException
 import roundel.data.{Column, Columns, ExternalRows, Kind, Role}
-import roundel.score.{ModelFile, ModelSummary, Outputs, Score}
+import roundel.score.{ModelFile, ModelSummary, Outputs, Predict, Score, Scoring}
 
 /** What all models do alike. */
 trait TrainedNetwork[M <: Model[M]] extends NeuralParams with MLWritable { self: Model[M] =>
@@ -41,6 +41,29 @@ trait TrainedNetwork[M <: Model[M]] extends NeuralParams with MLWritable { self:
   def summaryJson: String = summary.json
 
   def setHandleInvalid(value: String): M = set(handleInvalid, value).asInstanceOf[M]
+
+  /**
+   * Makes this model, as it is set now, a temporary SQL function of the active session. The function
+   * takes `inputCols` in their order and returns the prediction, or a `NeuralModel`'s first output.
+   * A row that `handleInvalid` skips gives null.
+   */
+  def registerFunction(name: String): Unit = {
+    val names = outputs.fields.map(_.name)
+    val usual = if (outputs.isInstanceOf[Outputs.Classes]) names.lastOption else names.headOption
+    registerFunction(name, usual.getOrElse(""))
+  }
+
+  /** The same for any output column, such as a classifier's "probability". */
+  def registerFunction(name: String, outputCol: String): Unit = {
+    val wanted = outputs.filter(_ == outputCol)
+    if (wanted.fields.size != 1) {
+      throw new InvalidInputException(
+        s"The model has no output column '$outputCol'. Its output columns are: " +
+          s"${outputs.fields.map(_.name).mkString(", ")}.")
+    }
+    val session = SparkSession.active
+    Predict.register(session, name, columns, scoring(session, wanted))
+  }
 
   override def write: MLWriter = new StageWriter(this, Some(file))
 
@@ -75,7 +98,10 @@ trait TrainedNetwork[M <: Model[M]] extends NeuralParams with MLWritable { self:
   }
 
   private[ml] final def score(dataset: Dataset[_]): DataFrame =
-    Score.transform(dataset, file, columns, $(handleInvalid), outputs)
+    Score.transform(dataset, columns, scoring(dataset.sparkSession, outputs))
+
+  private def scoring(session: SparkSession, wanted: Outputs) =
+    Scoring(file.broadcast(session.sparkContext), summary.width, $(handleInvalid), wanted)
 
   /** The numbers of all outputs, side by side. */
   private[ml] final def score(row: Row): Array[Double] =

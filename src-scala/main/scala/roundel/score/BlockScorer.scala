@@ -1,36 +1,73 @@
 package roundel.score
 
 import org.apache.spark.TaskContext
+import org.apache.spark.broadcast.Broadcast
 import org.apache.spark.sql.catalyst.InternalRow
-import org.apache.spark.sql.catalyst.expressions.SpecificInternalRow
+import org.apache.spark.sql.catalyst.expressions.{Expression, SpecificInternalRow}
+import org.apache.spark.sql.types.StructType
 
+import roundel.data.BlockWriter
 import roundel.jni.Scorer
 
-/** Scores the blocks of one task, wherever they come from, and holds the last one's results. */
-private final class BlockScorer(score: Score, context: TaskContext) {
-  private val scorer = {
-    val bytes = score.model.value
-    new Scorer(ModelFile.open(bytes), score.handleInvalid, context.cpus() max 1)
-  }
-  context.addTaskCompletionListener[Unit](_ => scorer.close())
+/**
+ * A model, and what is wanted of it.
+ *
+ * @param width the numbers that the model gives for each row
+ */
+private[roundel] final case class Scoring(
+    model: Broadcast[Array[Byte]],
+    width: Int,
+    handleInvalid: String,
+    outputs: Outputs) {
+  def schema: StructType = StructType(outputs.fields)
+}
 
-  private val result = new SpecificInternalRow(score.elementSchema)
+/** Scores the blocks of one task, wherever they come from, and holds the last one's results. */
+private final class BlockScorer(scoring: Scoring) {
+  private val scorer = {
+    // There is no task when the optimizer evaluates an expression on the driver.
+    val task = Option(TaskContext.get())
+    val threads = task.fold(1)(_.cpus() max 1)
+    val scorer = new Scorer(ModelFile.open(scoring.model.value), scoring.handleInvalid, threads)
+    task match {
+      case Some(context) => context.addTaskCompletionListener[Unit](_ => scorer.close())
+      case None => scorer.closeAfter(this)
+    }
+    scorer
+  }
+
   private var numbers = Array.emptyDoubleArray
   private var kept = Array.emptyBooleanArray
 
-  def run(block: Array[Byte], rows: Int): Unit = {
-    if (kept.length < rows) {
-      numbers = new Array[Double](rows * score.width)
-      kept = new Array[Boolean](rows)
+  /** Scores the rows that the writer holds. */
+  def run(writer: BlockWriter): Unit = {
+    if (kept.length < writer.rows) {
+      numbers = new Array[Double](Math.multiplyExact(writer.rows, scoring.width))
+      kept = new Array[Boolean](writer.rows)
     }
-    scorer.score(block, numbers, kept)
+    scorer.score(writer.finish(shard = 0), numbers, kept)
   }
 
   def isKept(row: Int): Boolean = kept(row)
 
-  /** The output columns of a row, valid until the next call. */
-  def outputs(row: Int): InternalRow = {
-    score.outputs.write(numbers, row * score.width, result)
-    result
+  def skipped(rows: Int): Int = (0 until rows).count(!kept(_))
+
+  /** Writes a row's outputs, which are null if it was skipped. */
+  def write(row: Int, sink: Sink): Unit =
+    if (kept(row)) scoring.outputs.write(numbers, row * scoring.width, sink) else sink.setNulls()
+}
+
+/** Scores one row at a time, for plans in which no [[ScoreExec]] can do it. */
+private final class SingleRowScorer(scoring: Scoring, inputs: Seq[Expression]) {
+  private val scorer = new BlockScorer(scoring)
+  private val writer = BlockWriter.dense(inputs.map(_.dataType), TaskContext.getPartitionId())
+
+  /** The outputs, or nothing if the row is skipped. */
+  def apply(input: InternalRow): Option[InternalRow] = synchronized {
+    writer.append(InternalRow.fromSeq(inputs.map(_.eval(input))))
+    scorer.run(writer)
+    val sink = new RowSink(new SpecificInternalRow(scoring.schema))
+    scorer.write(0, sink)
+    if (scorer.isKept(0)) Some(sink.row) else None
   }
 }

@@ -3,27 +3,25 @@ package roundel.score
 import java.util.Arrays
 
 import org.apache.spark.ml.attribute.{AttributeGroup, NominalAttribute, NumericAttribute}
-import org.apache.spark.ml.linalg.{Vector, Vectors}
-import org.apache.spark.ml.linalg.SQLDataTypes.VectorType
-import org.apache.spark.sql.catalyst.InternalRow
-import org.apache.spark.sql.types.{StructField, UserDefinedType}
+import org.apache.spark.ml.linalg.Vectors
+import org.apache.spark.sql.types.StructField
 
 /** How the numbers that a network gives for a row become columns. An empty name omits a column. */
 private[roundel] sealed trait Outputs extends Serializable {
   def fields: Seq[StructField]
 
-  /** Sets `fields` in the row, from the numbers that start at the offset. */
-  def write(numbers: Array[Double], offset: Int, row: InternalRow): Unit
+  /** The same without the columns whose names fail the test. */
+  def filter(wanted: String => Boolean): Outputs
+
+  /** Sets `fields`, from the numbers that start at the offset. */
+  def write(numbers: Array[Double], offset: Int, sink: Sink): Unit
 }
 
 private[roundel] object Outputs {
-  private val vectorType = VectorType.asInstanceOf[UserDefinedType[Vector]]
-
   private def vectorField(name: String, width: Int) =
     new AttributeGroup(name, width).toStructField()
 
-  private def setVector(row: InternalRow, ordinal: Int, values: Array[Double]): Unit =
-    row.update(ordinal, vectorType.serialize(Vectors.dense(values)))
+  private def kept(wanted: String => Boolean)(name: String) = if (wanted(name)) name else ""
 
   /** A column for each output of the network. */
   final case class Plain(names: Seq[String], shapes: Seq[OutputShape]) extends Outputs {
@@ -36,13 +34,15 @@ private[roundel] object Outputs {
       else vectorField(names(i), shapes(i).width)
     }
 
-    override def write(numbers: Array[Double], offset: Int, row: InternalRow): Unit = {
+    override def filter(wanted: String => Boolean): Outputs = copy(names = names.map(kept(wanted)))
+
+    override def write(numbers: Array[Double], offset: Int, sink: Sink): Unit = {
       var ordinal = 0
       while (ordinal < shown.length) {
         val i = shown(ordinal)
         val start = offset + starts(i)
-        if (scalar(i)) row.setDouble(ordinal, numbers(start))
-        else setVector(row, ordinal, Arrays.copyOfRange(numbers, start, offset + starts(i + 1)))
+        if (scalar(i)) sink.setDouble(ordinal, numbers(start))
+        else sink.setVector(ordinal, Arrays.copyOfRange(numbers, start, offset + starts(i + 1)))
         ordinal += 1
       }
     }
@@ -64,21 +64,26 @@ private[roundel] object Outputs {
       vectors ++ Seq(predictionName).filter(_.nonEmpty).map(index.withName(_).toStructField())
     }
 
-    override def write(numbers: Array[Double], offset: Int, row: InternalRow): Unit = {
+    override def filter(wanted: String => Boolean): Outputs = copy(
+      rawName = kept(wanted)(rawName),
+      probabilityName = kept(wanted)(probabilityName),
+      predictionName = kept(wanted)(predictionName))
+
+    override def write(numbers: Array[Double], offset: Int, sink: Sink): Unit = {
       val raw = Logits.raw(numbers, offset, logits)
-      val probability = Logits.toProbabilityInPlace(raw.clone())
+      lazy val probability = Logits.toProbabilityInPlace(raw.clone())
       var ordinal = 0
       if (rawName.nonEmpty) {
-        setVector(row, ordinal, raw)
+        sink.setVector(ordinal, raw)
         ordinal += 1
       }
       if (probabilityName.nonEmpty) {
-        setVector(row, ordinal, probability)
+        sink.setVector(ordinal, probability)
         ordinal += 1
       }
       if (predictionName.nonEmpty) {
         val scores = thresholds.fold(raw)(Logits.againstThresholds(probability, _))
-        row.setDouble(ordinal, Vectors.dense(scores).argmax.toDouble)
+        sink.setDouble(ordinal, Vectors.dense(scores).argmax.toDouble)
       }
     }
   }

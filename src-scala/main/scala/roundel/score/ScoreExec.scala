@@ -1,15 +1,15 @@
 package roundel.score
 
-import org.apache.spark.TaskContext
 import org.apache.spark.rdd.RDD
 import org.apache.spark.sql.catalyst.InternalRow
-import org.apache.spark.sql.catalyst.expressions.{Attribute, AttributeSet, SortOrder}
+import org.apache.spark.sql.catalyst.expressions._
 import org.apache.spark.sql.catalyst.plans.logical.{Generate, LogicalPlan}
 import org.apache.spark.sql.catalyst.plans.physical.Partitioning
 import org.apache.spark.sql.execution.{SparkPlan, SparkStrategy, UnaryExecNode}
 import org.apache.spark.sql.execution.metric.{SQLMetric, SQLMetrics}
+import org.apache.spark.sql.vectorized.ColumnarBatch
 
-import roundel.data.Columns
+import roundel.data.{BlockWriter, Columns}
 
 /** Plans a [[Score]] as a [[ScoreExec]]. */
 private[roundel] object ScoreStrategy extends SparkStrategy {
@@ -21,7 +21,8 @@ private[roundel] object ScoreStrategy extends SparkStrategy {
           val (inputs, child) = Columns.materialize(score.children, generate.child)
           val passed = generate.requiredChildOutput
           val added = generate.qualifiedGeneratorOutput
-          Seq(ScoreExec(score.copy(children = inputs), passed, added, planLater(child)))
+          val plain = score.copy(children = inputs)
+          Seq(ScoreExec(plain, passed, added, generate.outer, planLater(child)))
         case _ => Nil
       }
     case _ => Nil
@@ -29,16 +30,19 @@ private[roundel] object ScoreStrategy extends SparkStrategy {
 }
 
 /**
- * Scores its child's rows a block at a time.
+ * Scores its child's rows a block at a time. It takes and gives batches if its child gives batches,
+ * and otherwise rows; Spark adds the transitions that its parent needs.
  *
  * @param score its children are attributes of `child`
  * @param passed the child's columns that go on
  * @param added the model's outputs
+ * @param keepsSkipped whether a skipped row goes on, with null outputs
  */
 private[roundel] final case class ScoreExec(
     score: Score,
     passed: Seq[Attribute],
     added: Seq[Attribute],
+    keepsSkipped: Boolean,
     child: SparkPlan)
     extends UnaryExecNode {
 
@@ -56,28 +60,57 @@ private[roundel] final case class ScoreExec(
   override lazy val metrics: Map[String, SQLMetric] = Map(
     "numOutputRows" -> SQLMetrics.createMetric(sparkContext, "number of output rows"),
     "numSkippedRows" -> SQLMetrics.createMetric(sparkContext, "number of skipped rows"),
+    "numCpuRows" -> SQLMetrics.createMetric(sparkContext, "number of rows scored on device cpu"),
     "numBlocks" -> SQLMetrics.createMetric(sparkContext, "number of blocks"),
     "scoringTime" -> SQLMetrics.createNanoTimingMetric(sparkContext, "time in the network"))
 
+  override def supportsColumnar: Boolean = child.supportsColumnar
+
   override protected def doExecute(): RDD[InternalRow] = {
-    // Named here so that the closure leaves the plan behind.
-    val (model, inputs, passedOn) = (score, child.output, passed)
-    val counters = ScoreCounters(
-      longMetric("numOutputRows"),
-      longMetric("numSkippedRows"),
-      longMetric("numBlocks"),
-      longMetric("scoringTime"))
-    child.execute().mapPartitionsWithIndex { (partition, rows) =>
-      new ScoredRows(model, rows, inputs, passedOn, partition, TaskContext.get(), counters)
+    val work = scoreWork
+    child.execute().mapPartitionsWithIndex((partition, all) => new ScoredRows(work, partition, all))
+  }
+
+  override protected def doExecuteColumnar(): RDD[ColumnarBatch] = {
+    val work = scoreWork
+    child.executeColumnar().mapPartitionsWithIndex { (partition, batches) =>
+      batches.map(new BatchScorer(work, partition))
     }
   }
+
+  private def scoreWork = ScoreWork(
+    score.scoring,
+    score.children.map(input => ScoreWork.bind(input.asInstanceOf[Attribute], child.output)),
+    passed.map(ScoreWork.bind(_, child.output)),
+    keepsSkipped,
+    metrics)
 
   override protected def withNewChildInternal(newChild: SparkPlan): ScoreExec =
     copy(child = newChild)
 }
 
-private final case class ScoreCounters(
-    outputRows: SQLMetric,
-    skippedRows: SQLMetric,
-    blocks: SQLMetric,
-    nanos: SQLMetric)
+/** What a task of [[ScoreExec]] needs, without the plan. */
+private final case class ScoreWork(
+    scoring: Scoring,
+    inputs: Seq[BoundReference],
+    passed: Seq[BoundReference],
+    keepsSkipped: Boolean,
+    metrics: Map[String, SQLMetric]) {
+
+  /** Scores the rows that the writer holds, and counts them. */
+  def run(scorer: BlockScorer, writer: BlockWriter): Unit = {
+    val (rows, start) = (writer.rows, System.nanoTime())
+    scorer.run(writer)
+    val skipped = scorer.skipped(rows)
+    metrics("scoringTime").add(System.nanoTime() - start)
+    metrics("numBlocks").add(1)
+    metrics("numCpuRows").add((rows - skipped).toLong)
+    metrics("numSkippedRows").add(skipped.toLong)
+    metrics("numOutputRows").add((if (keepsSkipped) rows else rows - skipped).toLong)
+  }
+}
+
+private object ScoreWork {
+  def bind(column: Attribute, schema: Seq[Attribute]): BoundReference =
+    BindReferences.bindReference[Expression](column, schema).asInstanceOf[BoundReference]
+}

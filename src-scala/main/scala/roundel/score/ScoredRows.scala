@@ -3,7 +3,6 @@ package roundel.score
 import scala.annotation.tailrec
 import scala.collection.mutable
 
-import org.apache.spark.TaskContext
 import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.catalyst.expressions._
 
@@ -12,32 +11,19 @@ import roundel.data.BlockWriter
 /**
  * The row path of [[ScoreExec]]: gathers rows into a block, scores it, and gives the rows back with
  * their outputs.
- *
- * @param schema the columns of `rows`
- * @param passed those of them that go on
  */
-private final class ScoredRows(
-    score: Score,
-    rows: Iterator[InternalRow],
-    schema: Seq[Attribute],
-    passed: Seq[Attribute],
-    partition: Int,
-    context: TaskContext,
-    counters: ScoreCounters)
+private final class ScoredRows(work: ScoreWork, partition: Int, rows: Iterator[InternalRow])
     extends Iterator[InternalRow] {
 
   // An empty partition needs no model.
-  private lazy val scorer = new BlockScorer(score, context)
+  private lazy val scorer = new BlockScorer(work.scoring)
 
-  private val writer = {
-    val inputs = BindReferences.bindReferences(score.children, schema)
-    new BlockWriter(inputs.map(_.asInstanceOf[BoundReference]), partition)
-  }
-
-  private val pass = UnsafeProjection.create(passed, schema)
+  private val writer = new BlockWriter(work.inputs, partition)
+  private val pass = UnsafeProjection.create(work.passed)
+  private val outputs = new RowSink(new SpecificInternalRow(work.scoring.schema))
   private val joined = new JoinedRow
-  private val toUnsafe =
-    UnsafeProjection.create((passed.map(_.dataType) ++ score.elementSchema.map(_.dataType)).toArray)
+  private val toUnsafe = UnsafeProjection.create(
+    (work.passed.map(_.dataType) ++ work.scoring.schema.map(_.dataType)).toArray)
 
   /** What passes through, of each row of the current block. */
   private val held = mutable.ArrayBuffer.empty[UnsafeRow]
@@ -45,19 +31,13 @@ private final class ScoredRows(
 
   @tailrec override def hasNext: Boolean =
     if (position == held.length) rows.hasNext && { scoreBlock(); hasNext }
-    else if (scorer.isKept(position)) true
-    else {
-      counters.skippedRows.add(1)
-      position += 1
-      hasNext
-    }
+    else work.keepsSkipped || scorer.isKept(position) || { position += 1; hasNext }
 
   override def next(): InternalRow = {
     if (!hasNext) throw new NoSuchElementException("No rows are left.")
-    val row = toUnsafe(joined(held(position), scorer.outputs(position)))
+    scorer.write(position, outputs)
     position += 1
-    counters.outputRows.add(1)
-    row
+    toUnsafe(joined(held(position - 1), outputs.row))
   }
 
   private def scoreBlock(): Unit = {
@@ -68,12 +48,8 @@ private final class ScoredRows(
       val row = rows.next()
       writer.append(row)
       held += pass(row).copy()
-      heldBytes += held.last.getSizeInBytes + 8L * score.width
+      heldBytes += held.last.getSizeInBytes + 8L * work.scoring.width
     }
-    val block = writer.finish(shard = 0)
-    val start = System.nanoTime()
-    scorer.run(block, held.length)
-    counters.nanos.add(System.nanoTime() - start)
-    counters.blocks.add(1)
+    work.run(scorer, writer)
   }
 }

@@ -123,6 +123,8 @@ class InputsSuite extends SparkSuite {
       "number" -> "if(id = 23, null, id)",
       "element" -> "array(1, if(id = 23, double('nan'), id))",
       "array" -> "if(id = 23, null, array(1, id))",
+      "magnitude" -> "if(id = 23, 1e300, id)",
+      "width" -> "if(id = 23, array(1, 2, 3), array(1, 2, 3, id))",
       "inner array" -> "array(array(1), if(id = 23, null, array(id)))")) {
     test(s"an invalid $what follows handleInvalid") {
       val data = numbered(s"$expression as x")
@@ -138,6 +140,39 @@ class InputsSuite extends SparkSuite {
         model.setHandleInvalid("error").transform(data).collect()
       }
     }
+  }
+
+  test("a null label follows handleInvalid in fit, and is never looked at in transform") {
+    val data = numbered("id as x").withColumn("y", when(col("x") > 0, col("y")))
+    assertRefused("label column 'y'", "null", "handleInvalid")(reading("x").fit(data))
+    for (policy <- Seq("skip", "keep")) {
+      val model = reading("x").setHandleInvalid(policy).fit(data)
+      assert(model.skippedRows == 1 && model.history.last.rows == 23)
+      assert(model.transform(data).collect().length == 24)
+    }
+  }
+
+  test("a category with 50 million values is refused without reading them all") {
+    val reads = spark.sparkContext.longAccumulator
+    val counted = udf((id: Long) => { reads.add(1); id }).asNondeterministic()
+    val data = spark.range(0, 50000000, 1, 2).select(counted(col("id")).as("c"), lit(1).as("y"))
+    assertRefused("'c'", "1000000 distinct", "hash")(
+      reading().setCategoricalCols(Array("c")).fit(data))
+    assert(reads.sum < 2100000)
+  }
+
+  test("a source that gives other rows each time is trained on as it was counted") {
+    val seen = spark.sparkContext.collectionAccumulator[String]
+    val draw = udf { () =>
+      val value = java.util.UUID.randomUUID.toString
+      seen.add(value)
+      value
+    }.asNondeterministic()
+    val data = numbered("id").sample(0.5, seed = 1).withColumn("c", draw())
+    val model = reading().setCategoricalCols(Array("c")).setNumWorkers(2).fit(data)
+    val known = seen.value.toArray.toSeq.map(value => model.predict(Row(value)))
+    assert(known.size > 1 && model.history.forall(_.rows == known.size))
+    assert(known.distinct.size == known.size && !known.contains(model.predict(Row("unseen"))))
   }
 
   test("a null vector is skipped") {

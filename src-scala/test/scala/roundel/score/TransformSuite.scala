@@ -3,37 +3,12 @@ package roundel.score
 import java.io.ByteArrayOutputStream
 
 import org.apache.spark.ml.param.ParamMap
-import org.apache.spark.sql.{DataFrame, Row}
 import org.apache.spark.sql.execution.FileSourceScanExec
-import org.apache.spark.sql.execution.adaptive.AdaptiveSparkPlanHelper
 import org.apache.spark.sql.functions._
 
-import roundel.SparkSuite
 import roundel.jni.Library
 
-class TransformSuite extends SparkSuite {
-  private object Plans extends AdaptiveSparkPlanHelper
-
-  private lazy val model = quickRegressor.fit(line(40))
-
-  private def table(rows: Long): DataFrame =
-    spark.range(0, rows, 1, 2).selectExpr("id", "id / 100 as x", "string(id) as note")
-
-  private def parquet(data: DataFrame): String = {
-    val path = newFolder().resolve("table").toString
-    data.write.parquet(path)
-    path
-  }
-
-  private def operators(data: DataFrame) =
-    Plans.collect(data.queryExecution.executedPlan) { case score: ScoreExec => score }
-
-  private def assertScored(rows: Array[Row], count: Int) = {
-    assert(rows.length == count)
-    val expected = rows.map(row => model.predict(Row(row.getAs[Double]("x"))))
-    assertClose(rows.map(_.getAs[Double]("prediction")), expected, 1e-4)
-  }
-
+class TransformSuite extends ScoringSuite {
   test("no job runs before an action, and the schema is that of transformSchema") {
     val data = clouds(3, 10)
     val estimator = classifier.setEpochs(1)
@@ -142,12 +117,14 @@ class TransformSuite extends SparkSuite {
     assertRefused("stream")(regressor.fit(stream))
   }
 
-  test("a model is broadcast and opened once, and tasks that end early free their scorers") {
-    def broadcast = operators(model.transform(table(1))).head.score.model
+  test("a model is broadcast and opened once, and 200 tasks that end early free their scorers") {
+    def broadcast = operators(model.transform(table(1))).head.score.scoring.model
     assert(broadcast eq broadcast)
     model.transform(table(1)).collect()
     val before = Library.liveHandles()
-    for (_ <- 1 to 20) assert(model.transform(table(10000)).limit(1).collect().length == 1)
+    val sources = Seq(table(10000), spark.read.parquet(parquet(table(10000))))
+    for (_ <- 1 to 100; data <- sources)
+      assert(model.transform(data).limit(1).collect().length == 1)
     assert(Library.liveHandles() <= before)
   }
 }

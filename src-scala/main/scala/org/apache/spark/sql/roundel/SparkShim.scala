@@ -1,9 +1,13 @@
 package org.apache.spark.sql.roundel
 
+import java.io.File
+
 import org.apache.hadoop.conf.Configuration
 import org.apache.spark.{SparkContext, SparkEnv}
 import org.apache.spark.sql.{Dataset, SparkSession}
+import org.apache.spark.sql.catalyst.expressions.Expression
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
+import org.apache.spark.sql.catalyst.rules.Rule
 import org.apache.spark.sql.execution.{SparkStrategy, SQLExecution}
 
 /**
@@ -23,6 +27,9 @@ object SparkShim extends VersionShim {
   /** The host under which other executors reach this one. */
   def executorHost: String = SparkEnv.get.blockManager.blockManagerId.host
 
+  /** The folders in which this executor keeps its shuffle files, and which Spark deletes with it. */
+  def localDirectories: Seq[File] = SparkEnv.get.blockManager.diskBlockManager.localDirs.toSeq
+
   /** True in local mode, where tasks run in the driver's process. */
   def executorIsDriver: Boolean = SparkEnv.get.executorId == SparkContext.DRIVER_IDENTIFIER
 
@@ -40,6 +47,16 @@ object SparkShim extends VersionShim {
       }
     }
   }
+
+  def addOptimization(session: SparkSession, rule: Rule[LogicalPlan]): Unit = {
+    val methods = session.sessionState.experimentalMethods
+    methods.synchronized {
+      if (!methods.extraOptimizations.contains(rule)) methods.extraOptimizations :+= rule
+    }
+  }
+
+  def addFunction(session: SparkSession, name: String, call: Seq[Expression] => Expression): Unit =
+    session.sessionState.functionRegistry.createOrReplaceTempFunction(name, call, "scala_udf")
 
   /** Hadoop's configuration with the session's own settings laid over it. */
   def hadoopConf(session: SparkSession): Configuration = session.sessionState.newHadoopConf()

@@ -1,0 +1,131 @@
+package roundel.score
+
+import scala.collection.mutable
+
+import org.apache.spark.sql.SparkSession
+import org.apache.spark.sql.catalyst.InternalRow
+import org.apache.spark.sql.catalyst.expressions._
+import org.apache.spark.sql.catalyst.expressions.aggregate.AggregateExpression
+import org.apache.spark.sql.catalyst.expressions.codegen.CodegenFallback
+import org.apache.spark.sql.catalyst.plans.logical._
+import org.apache.spark.sql.catalyst.rules.Rule
+import org.apache.spark.sql.roundel.SparkShim
+import org.apache.spark.sql.types.{DataType, NullType}
+
+import roundel.InvalidInputException
+import roundel.data.Column
+
+/**
+ * A model as a SQL function: its one output, or null for a skipped row. It can stand wherever an
+ * expression can, and [[BatchPredictions]] makes the usual places fast.
+ */
+private[roundel] final case class Predict(children: Seq[Expression], scoring: Scoring, name: String)
+    extends Expression
+    with CodegenFallback {
+
+  override lazy val dataType: DataType = scoring.schema.head.dataType
+
+  override def nullable: Boolean = scoring.handleInvalid == "skip"
+
+  @transient private lazy val scorer = new SingleRowScorer(scoring, children)
+
+  override def eval(input: InternalRow): Any = scorer(input).map(_.get(0, dataType)).orNull
+
+  override def prettyName: String = name
+
+  override protected def flatArguments: Iterator[Any] = children.iterator
+
+  override protected def withNewChildrenInternal(newChildren: IndexedSeq[Expression]): Predict =
+    copy(children = newChildren)
+}
+
+private[roundel] object Predict {
+
+  /** Makes `name` a temporary function of the session, which takes the columns in their order. */
+  def register(
+      session: SparkSession,
+      name: String,
+      columns: Seq[Column],
+      scoring: Scoring): Unit = {
+    def call(arguments: Seq[Expression]): Expression = {
+      if (arguments.size != columns.size) {
+        throw new InvalidInputException(
+          s"The function $name takes ${columns.size} arguments, " +
+            s"${columns.map(_.name).mkString(", ")}, but was given ${arguments.size}.")
+      }
+      val typed = columns.zip(arguments).map { case (column, argument) =>
+        if (argument.dataType == NullType) Literal(null, column.kind.usualType) else argument
+      }
+      columns.zip(typed).foreach { case (column, value) => column.checkSameKind(value.dataType) }
+      Predict(typed, scoring, name)
+    }
+    SparkShim.addStrategy(session, ScoreStrategy)
+    SparkShim.addOptimization(session, BatchPredictions)
+    SparkShim.addFunction(session, name, call)
+  }
+}
+
+/**
+ * Moves calls of a model out of a projection, an aggregate or a filter, into a [[Score]] beneath it.
+ * A call that only some rows reach stays where it is, since the others may hold invalid values.
+ */
+private object BatchPredictions extends Rule[LogicalPlan] with PredicateHelper {
+
+  override def apply(plan: LogicalPlan): LogicalPlan = plan.transformUp {
+    case node if !node.expressions.exists(callsModel) => node
+    case Project(list, child) =>
+      val calls = new Calls(child, AttributeSet(list))
+      Project(list.map(calls.moveFrom(_)), calls.plan)
+
+    case aggregate: Aggregate =>
+      val calls = new Calls(aggregate.child, aggregate.references)
+      // Outside the aggregate functions a call sees groups, not rows.
+      val rewritten = aggregate.transformExpressionsUp {
+        case function: AggregateExpression if function.filter.isEmpty => calls.moveFrom(function)
+      }
+      rewritten.withNewChildren(Seq(calls.plan))
+
+    case Filter(condition, child) if condition.deterministic =>
+      val (late, early) = splitConjunctivePredicates(condition).partition(callsModel)
+      val calls = new Calls(early.reduceOption(And).fold(child)(Filter(_, child)), child.outputSet)
+      // Each later term is reached only by the rows that pass those before it.
+      val terms = calls.moveFrom(late.head) +: late.tail
+      Project(child.output, Filter(terms.reduce(And), calls.plan))
+  }
+
+  private def callsModel(expression: Expression) = expression.exists(_.isInstanceOf[Predict])
+
+  /** Stacks a [[Score]] on `child` for each distinct call. Only the `needed` columns pass through. */
+  private final class Calls(child: LogicalPlan, needed: AttributeSet) {
+    private val results = mutable.Map.empty[Expression, Attribute]
+    private var top = Option.empty[LogicalPlan]
+
+    def plan: LogicalPlan = top.getOrElse(child)
+
+    def moveFrom[E <: Expression](expression: E): E = (expression match {
+      case _: ConditionalExpression | _: And | _: Or | _: LambdaFunction => expression
+      case _: TryEval => expression
+      case _ =>
+        expression.mapChildren(moveFrom(_)) match {
+          case call: Predict if call.deterministic => results.getOrElseUpdate(call, score(call))
+          case other => other
+        }
+    }).asInstanceOf[E]
+
+    private def score(call: Predict): Attribute = {
+      val below = top.getOrElse {
+        val kept = child.output.filter(needed.contains)
+        if (kept == child.output) child else Project(kept, child)
+      }
+      val result = AttributeReference(call.name, call.dataType, call.nullable)()
+      top = Some(Generate(
+        Score(call.children, call.scoring),
+        Nil,
+        call.nullable,
+        None,
+        Seq(result),
+        below))
+      result
+    }
+  }
+}
