@@ -65,17 +65,6 @@ impl Graph {
             .fold(0, usize::saturating_add)
     }
 
-    /// About the memory that it takes one of `ranks` to train on `rows` at a time: the weights, a
-    /// copy of them, their gradients, a share of two optimizer states, and the layers' values.
-    pub fn training_bytes(&self, rows: usize, ranks: usize) -> usize {
-        let weights = self.weights.total_len();
-        let learns = self.learns();
-        let layers =
-            (0..learns.len()).filter(|&id| learns[id] && self.network.nodes[id].op != Op::Concat);
-        let values = layers.map(|id| self.width(id)).sum::<usize>().saturating_mul(2 * rows);
-        values.saturating_add(3 * weights + 2 * weights / ranks).saturating_mul(size_of::<f32>())
-    }
-
     /// Says of each node whether a gradient that arrives there goes on to some weight.
     pub fn learns(&self) -> Vec<bool> {
         let mut learns = Vec::with_capacity(self.shapes.len());

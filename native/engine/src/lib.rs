@@ -25,7 +25,9 @@ pub use graph::Graph;
 pub use loss::{Loss, argmax};
 pub use network::{Network, Node, Op};
 pub use optimizer::{Optimizer, OptimizerState};
-pub use program::{Alone, Input, Layout, Objective, Peers, Program, Rows, Slot, Supervision};
+pub use program::{
+    Alone, Input, Layout, Objective, Peers, Program, Rows, Slot, Supervision, row_bytes,
+};
 pub use random::derive_seed;
 pub use schedule::Schedule;
 pub use span::{Matrix, Span, SparseRows};

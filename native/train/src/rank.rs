@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use roundel_collective::Gang;
 use roundel_data::{Block, Budget, Dataset, Dealer, Encoded, Encoder, Part};
 use roundel_engine::cpu::{Cpu, Isa};
-use roundel_engine::{Backend, Graph};
+use roundel_engine::{Backend, Graph, row_bytes};
 use serde::Deserialize;
 
 use crate::plan::{check_counts, graph_of};
@@ -21,15 +21,9 @@ pub struct Resources {
     /// The threads that it may keep busy.
     pub threads: usize,
     /// Its budget outside the JVM's heap, for the network and the rows together.
-    #[serde(default = "unlimited")]
     pub memory_bytes: usize,
     /// Where rows beyond the budget go.
-    #[serde(default = "std::env::temp_dir")]
     pub spill_directory: PathBuf,
-}
-
-fn unlimited() -> usize {
-    usize::MAX
 }
 
 /// A member of a gang.
@@ -52,9 +46,13 @@ impl Rank {
         let (graph, encoder) = (graph_of(plan.network.clone(), &plan.fields)?, plan.encoder());
         let mut mine = vec![false; plan.shard_checksums.len()];
         resources.shards.iter().for_each(|&shard| mine[shard] = true);
-        // A network too large for the budget gets its memory anyway; the rows then keep a little.
+        // The weights, their gradients, the best epoch's copy, and a share of two optimizer states.
+        let weights = graph.weights().total_len() * size_of::<f32>();
         let rows = plan.batch_size.min(plan.rows).div_ceil(gang.size() as u64) as usize;
-        let left = resources.memory_bytes.saturating_sub(graph.training_bytes(rows, gang.size()));
+        let values = row_bytes(&graph, encoder.layout()).saturating_mul(2 * rows);
+        let network = values.saturating_add(3 * weights + 2 * weights / gang.size());
+        // A network too large for the budget gets its memory anyway; the rows then keep a little.
+        let left = resources.memory_bytes.saturating_sub(network);
         let budget = Budget {
             bytes: left.max(resources.memory_bytes / 8),
             directory: resources.spill_directory,
@@ -110,10 +108,5 @@ impl Rank {
         (self.gang.rank() == 0)
             .then(|| Model::trained(&self.plan, outcome, devices, skipped))
             .transpose()
-    }
-
-    /// How much of its rows had to go to disk.
-    pub fn spilled_bytes(&self) -> u64 {
-        self.dataset.spilled_bytes()
     }
 }

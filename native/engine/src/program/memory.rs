@@ -151,6 +151,14 @@ impl Planner {
     }
 }
 
+/// About the memory that the layers' values take for each row that runs at a time. Training takes
+/// twice as much.
+pub fn row_bytes(graph: &Graph, layout: &Layout) -> usize {
+    let mut planner = Planner::default();
+    plan_nodes(graph, layout, &Supervision::default(), ALIGNMENT, &mut planner);
+    (planner.len / ALIGNMENT + layout.stride) * size_of::<f32>()
+}
+
 fn plan_nodes(
     graph: &Graph,
     layout: &Layout,

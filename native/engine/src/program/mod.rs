@@ -8,6 +8,7 @@ mod memory;
 use std::sync::Arc;
 
 pub use batch::{Input, Layout, Objective, Rows, Slot, Supervision};
+pub use memory::row_bytes;
 use memory::{Memory, Place};
 
 use crate::{Activation, Arithmetic, Backend, Error, Graph, Op, Result, Span};

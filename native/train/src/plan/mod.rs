@@ -128,7 +128,7 @@ fn check_rows(spec: &Spec, profile: &Profile) -> Result<Vec<String>> {
         warnings.push("No row is held out, so there are no validation figures.".into());
     }
     if profile.skipped_rows > 0 {
-        warnings.push(format!("{} rows with invalid values are left out.", profile.skipped_rows));
+        warnings.push(format!("Rows left out for invalid values: {}.", profile.skipped_rows));
     }
     Ok(warnings)
 }
