@@ -2,6 +2,7 @@
 #
 #   make bench PEERS=<folder> [BENCH_ARGS='--rounds 5 rossmann-ddp']
 #   make bench-quality PEERS=<folder> [BENCH_ARGS='digits flights']
+#   make bench-scale [BENCH_ARGS='--only scan']
 #
 # The peers' venvs and tables are made under BENCH_DIR when absent. Set TORCH_PYTHON,
 # HOROVOD_PYTHON or TABLES to use existing ones, which are then left as they are.
@@ -33,7 +34,7 @@ peers' scripts: make $(MAKECMDGOALS) PEERS=<folder>)
 endif
 endif
 
-.PHONY: bench bench-quality
+.PHONY: bench bench-quality bench-scale
 
 bench: install $(BENCH_TORCH) $(BENCH_HOROVOD) $(BENCH_TABLES)
 	$(PYTHON) bench/speed.py --bench-dir $(BENCH_DIR) --tables $(TABLES) --peers $(PEERS) \
@@ -42,6 +43,9 @@ bench: install $(BENCH_TORCH) $(BENCH_HOROVOD) $(BENCH_TABLES)
 bench-quality: install $(BENCH_TORCH) $(BENCH_TABLES) $(BENCH_DIR)/data/.ready
 	$(PYTHON) bench/quality.py --bench-dir $(BENCH_DIR) --tables $(TABLES) \
 	    --torch-python $(TORCH_PYTHON) $(BENCH_ARGS)
+
+bench-scale: install
+	$(PYTHON) bench/scale.py --bench-dir $(BENCH_DIR) $(BENCH_ARGS)
 
 $(BENCH_DIR)/torch/.ready: bench/requirements/torch.txt
 	$(PEER_PYTHON) -m venv $(@D)
