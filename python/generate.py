@@ -167,7 +167,8 @@ set it. A model keeps the params of its estimator."""
     yield row("setting", "default", "meaning")
     yield row(*["---"] * 3)
     for setting in settings:
-        yield row(f"`{setting.key()}`", f"`{setting.default()}`", setting.doc())
+        default = f"`{setting.default()}`" if setting.default() else ""
+        yield row(f"`{setting.key()}`", default, setting.doc())
 
 
 def formatted(source: str) -> str:

@@ -138,3 +138,23 @@ def test_an_estimator_trains_several_outputs(table):
     assert np.mean([np.argmax(row.odds) == row.label for row in rows]) > 0.9
     single = model.predict(rows[0])
     np.testing.assert_allclose([single.y_hat, *single.odds], [rows[0].y_hat, *rows[0].odds], 1e-4)
+
+
+def test_a_model_is_a_sql_function(regressor, classifier, table):
+    regressor.registerFunction("guess")
+    classifier.registerFunction("odds", "probability")
+    assert regressor.inputCols == ["a", "b", "colour"]
+    called = table.selectExpr("id", "guess(a, b, colour) as y", "odds(features) as p")
+    assert "RoundelScore" in called._jdf.queryExecution().executedPlan().toString()
+    assert column(called, "y") == column(regressor.transform(table), "prediction")
+    assert column(called, "p") == column(classifier.transform(table), "probability")
+
+
+def test_parquet_is_scored_in_batches_with_rows_skipped(spark, classifier, table, tmp_path):
+    gaps = table.withColumn("features", F.when(F.col("id") % 7 > 0, F.col("features")))
+    gaps.write.parquet(str(tmp_path / "table"))
+    skipping = classifier.copy({classifier.handleInvalid: "skip"})
+    scored = skipping.transform(spark.read.parquet(str(tmp_path / "table")))
+    plan = scored._jdf.queryExecution().executedPlan().toString()
+    assert plan.index("ColumnarToRow") < plan.index("RoundelScore") and plan.count("ToRow") == 1
+    assert sorted(scored.collect()) == sorted(skipping.transform(gaps).collect())

@@ -11,26 +11,32 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from pyspark.ml.evaluation import RegressionEvaluator
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 import roundel
-from roundel.ml import NeuralRegressor
+from roundel.ml import NeuralRegressionModel, NeuralRegressor
 
 
-def predict_delays(csv: str) -> None:
-    builder = SparkSession.builder.appName("flights").config("spark.ui.showConsoleProgress", False)
-    spark = roundel.configure(builder).getOrCreate()
-    flights = spark.read.csv(csv, header=True, inferSchema=True, nullValue="NA")
-    train, test = flights.randomSplit([0.8, 0.2], seed=1)
+def read(spark: SparkSession, csv: str) -> DataFrame:
+    return spark.read.csv(csv, header=True, inferSchema=True, nullValue="NA")
 
-    model = NeuralRegressor(
+
+def fit(flights: DataFrame) -> NeuralRegressionModel:
+    return NeuralRegressor(
         featuresCols=["dep_delay", "distance", "sched_dep_time"],
         categoricalCols=["carrier", "origin", "dest", "month", "day"],
         labelCol="arr_delay",
         handleInvalid="skip",  # Cancelled and diverted flights have no delay.
         numWorkers=2,
-    ).fit(train)
+    ).fit(flights)
+
+
+def predict_delays(csv: str) -> None:
+    builder = SparkSession.builder.appName("flights").config("spark.ui.showConsoleProgress", False)
+    spark = roundel.configure(builder).getOrCreate()
+    train, test = read(spark, csv).randomSplit([0.8, 0.2], seed=1)
+    model = fit(train)
 
     mean = train.agg(F.avg("arr_delay")).head(1)[0][0]
     scored = model.transform(test.dropna(subset="arr_delay")).withColumn("mean", F.lit(mean))

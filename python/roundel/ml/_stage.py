@@ -133,6 +133,12 @@ class TrainedNetwork(Stage, JavaModel):
         return int(self._summary()["skippedRows"])
 
     @property
+    def inputCols(self) -> list[str]:
+        """The columns that the model reads, in the order that its SQL function takes them."""
+        self._transfer_scoring_params()
+        return list(self._java_obj.inputCols())
+
+    @property
     def numFeatures(self) -> int:
         """The numbers in a row of features, with one for each category."""
         return int(self._call_java("numFeatures"))
@@ -140,6 +146,17 @@ class TrainedNetwork(Stage, JavaModel):
     def setHandleInvalid(self, value: str) -> Self:
         """Sets what scoring does with an invalid number: `"error"`, `"skip"` or `"keep"`."""
         return self._set(handleInvalid=value)
+
+    def registerFunction(self, name: str, outputCol: str | None = None) -> None:
+        """Makes this model, as it is set now, a temporary SQL function of the active session.
+
+        The function takes `inputCols` in their order. It returns `outputCol`: by default the
+        prediction, or a `NeuralModel`'s first output. A row that `handleInvalid` skips gives null.
+        """
+        attach()
+        self._transfer_params_to_java()
+        with roundel_errors():
+            self._call_java("registerFunction", name, *([] if outputCol is None else [outputCol]))
 
     def _summary(self) -> Any:
         return json.loads(self._call_java("summaryJson"))

@@ -71,7 +71,9 @@ private[roundel] sealed abstract class Role(val name: String, val title: String,
   protected def kind(dataType: DataType): Option[Kind] = Kind.ofNumbers(dataType)
 
   protected def remedy(dataType: DataType): String = dataType match {
-    case _: StringType => "If it holds numbers, as in a CSV file read without inferSchema, cast it."
+    case _: StringType =>
+      "If it should hold numbers, Spark has read it as strings: a CSV file needs inferSchema, " +
+        "and a nullValue that matches its mark for missing values. Or cast it."
     case udt: UserDefinedType[_] if udt.userClass.getName.endsWith("mllib.linalg.Vector") =>
       "It holds the vectors of spark.mllib: convert them with MLUtils.convertVectorColumnsToML."
     case _: StructType => "Name the fields that you want, as in 'column.field'."
