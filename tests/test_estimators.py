@@ -156,5 +156,6 @@ def test_parquet_is_scored_in_batches_with_rows_skipped(spark, classifier, table
     skipping = classifier.copy({classifier.handleInvalid: "skip"})
     scored = skipping.transform(spark.read.parquet(str(tmp_path / "table")))
     plan = scored._jdf.queryExecution().executedPlan().toString()
-    assert plan.index("ColumnarToRow") < plan.index("RoundelScore") and plan.count("ToRow") == 1
+    assert plan.index("ColumnarToRow") < plan.index("RoundelScore")
+    assert plan.count("ToRow") == 1
     assert sorted(scored.collect()) == sorted(skipping.transform(gaps).collect())

@@ -3,6 +3,7 @@
 import csv
 import runpy
 from itertools import islice
+from pathlib import Path
 
 import pytest
 
@@ -15,7 +16,8 @@ example = runpy.run_path(str(EXAMPLES / "flights.py"))
 @pytest.fixture(scope="module")
 def lines(tmp_path_factory):
     """Every 500th flight, with used columns at both ends, where a BOM or a CR would stick."""
-    with open(example["extract_flights"](tmp_path_factory.mktemp("flights")), newline="") as file:
+    path = Path(example["extract_flights"](tmp_path_factory.mktemp("flights")))
+    with path.open(newline="") as file:
         reader = csv.DictReader(file)
         rows = list(islice(reader, 0, None, 500))
     names = sorted(reader.fieldnames, key=lambda name: {"month": -1, "dest": 1}.get(name, 0))
