@@ -52,7 +52,7 @@ test-jvm: $(LIBRARY)
 test-python: install build/test-programs.jar
 	$(PYTHON) -m pytest $(PYTEST_ARGS)
 
-test-packaging: wheel build/examples.jar ## Install the wheel and HEAD anew; submit the examples
+test-packaging: install build/examples.jar ## Install the wheel and HEAD anew; submit the examples
 	$(PYTHON) -m pytest -m packaging $(PYTEST_ARGS)
 
 lint: $(VENV)/requirements.stamp ## Check formatting, lints and types

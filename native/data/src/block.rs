@@ -71,6 +71,13 @@ impl Block {
         xxh3_64(&self.bytes)
     }
 
+    /// Some of its rows, without a copy.
+    pub(crate) fn slice(&self, first: usize, rows: usize) -> Self {
+        let tag = Tag { first_row: self.tag.first_row + first as u64, ..self.tag };
+        let columns = self.columns.iter().map(|column| column.slice(first, rows)).collect();
+        Self { tag, rows, columns, bytes: Buffer::default() }
+    }
+
     pub(crate) fn column(&self, position: usize) -> Result<&dyn Array> {
         self.columns.get(position).map(AsRef::as_ref).ok_or_else(|| malformed("it lacks a column"))
     }

@@ -34,12 +34,24 @@ fn visit<'a>(
     } else if let Some(array) = array.as_primitive_opt::<Int64Type>() {
         each!(array, Category::Integer);
     } else if let Some(array) = array.as_binary_opt::<i32>() {
-        // Spark's strings need not be valid UTF-8.
-        each!(array, |bytes| Category::Text(String::from_utf8_lossy(bytes)));
+        each!(array, |bytes| Category::Text(text(bytes)));
     } else {
         return Err(unexpected(array.data_type()));
     }
     Ok(())
+}
+
+/// Spark's strings need not be valid UTF-8. Each stray byte becomes a private character of its own,
+/// so that strings which differ stay different.
+fn text(bytes: &[u8]) -> Cow<'_, str> {
+    let escape = |_| {
+        let stray = |&byte: &u8| char::from_u32(0x10_ff00 + u32::from(byte));
+        let chunks = bytes.utf8_chunks();
+        chunks
+            .flat_map(|chunk| chunk.valid().chars().chain(chunk.invalid().iter().filter_map(stray)))
+            .collect()
+    };
+    str::from_utf8(bytes).map_or_else(escape, Cow::Borrowed)
 }
 
 /// The distinct values seen so far in a column. Booleans and dates come as integers.
@@ -114,6 +126,14 @@ pub enum Vocabulary {
 }
 
 impl Vocabulary {
+    /// About the memory that it takes together with its lookup table.
+    pub(crate) fn bytes(&self) -> usize {
+        match self {
+            Vocabulary::Integers(values) => 40 * values.len(),
+            Vocabulary::Strings(values) => values.iter().map(|value| 128 + 2 * value.len()).sum(),
+        }
+    }
+
     /// The number of indexes.
     pub fn size(&self) -> usize {
         FIRST_KNOWN as usize

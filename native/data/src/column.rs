@@ -41,6 +41,7 @@ impl Kind {
 
 /// One column of every block.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 #[allow(missing_docs)]
 pub struct Column {
     pub name: String,

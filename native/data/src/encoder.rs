@@ -1,5 +1,7 @@
 //! Turns a block's columns into the rows that the engine reads.
 
+use std::sync::Arc;
+
 use roundel_engine::{Input, Layout, NO_INDEX, Rows, Slot};
 use serde::{Deserialize, Serialize};
 
@@ -9,7 +11,7 @@ use crate::{Block, Column, Error, HandleInvalid, Result, Role, Vocabulary};
 
 /// How a column's values become words. All arithmetic is in double precision.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(tag = "encoding", rename_all = "snake_case")]
+#[serde(tag = "encoding", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Encoding {
     /// Each number as it is, or `(x - mean) * factor` if there are factors.
     Dense {
@@ -18,12 +20,15 @@ pub enum Encoding {
         /// By position.
         factors: Option<Vec<f64>>,
     },
-    /// The numbers that are not zero, each as it is or times its factor.
+    /// The numbers that are not zero, each as it is or times its factor. A missing row is imputed
+    /// as an empty one, since all the means together would be a dense one.
     Sparse {
-        /// By position: what a missing value is imputed with.
+        /// By position: what a missing element is imputed with.
         means: Vec<f64>,
         /// By position.
         factors: Option<Vec<f64>>,
+        /// The positions, in order, whose mean is taken off first, even where they are zero.
+        centered: Vec<usize>,
     },
     /// Numbers that must add up to 1: a one-hot or soft label.
     Shares {
@@ -40,7 +45,7 @@ pub enum Encoding {
     /// The index of a category.
     Categories {
         /// The known values.
-        vocabulary: Vocabulary,
+        vocabulary: Arc<Vocabulary>,
     },
 }
 
@@ -62,6 +67,7 @@ impl Encoding {
 
 /// One encoded column.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Field {
     /// What the user said of it.
     pub column: Column,
@@ -126,6 +132,25 @@ impl Encoder {
     /// Where the inputs lie in a row.
     pub fn layout(&self) -> &Layout {
         &self.layout
+    }
+
+    /// About the memory that the vocabularies, means and factors take.
+    pub fn bytes(&self) -> usize {
+        let bytes = |field: &Field| match &field.encoding {
+            Encoding::Categories { vocabulary } => vocabulary.bytes(),
+            other => 4 * size_of::<f64>() * other.width(),
+        };
+        self.fields.iter().map(bytes).sum()
+    }
+
+    /// A block in pieces that are small once encoded. A block itself is small only as it is stored,
+    /// which may be sparsely.
+    pub fn pieces<'a>(&self, block: &'a Block) -> impl Iterator<Item = Block> + use<'a> {
+        const PIECE_WORDS: usize = 1 << 18;
+        let size = (PIECE_WORDS / self.layout.stride).max(1);
+        (0..block.rows())
+            .step_by(size)
+            .map(move |first| block.slice(first, size.min(block.rows() - first)))
     }
 
     /// Encodes a block into `out`, whose memory is used again.
@@ -222,19 +247,27 @@ fn encode_cell(
             whole &= is_index(value, *size);
             f32::from_bits(if is_index(value, *size) { value as u32 } else { NO_INDEX })
         }),
-        Encoding::Sparse { means, factors } => {
+        Encoding::Sparse { means, factors, centered } => {
             let first = entries.len();
-            let mut push = |position: usize, value: f64| {
-                whole &= is_valid(value);
-                let value = if is_valid(value) { value } else { means[position] };
-                let value = value * factors.as_ref().map_or(1.0, |factors| factors[position]);
-                if value != 0.0 {
-                    entries.push([f32::from_bits(position as u32), narrow(value)]);
-                }
+            let entry = |position: usize, value: f64| {
+                let factor = factors.as_ref().map_or(1.0, |factors| factors[position]);
+                [f32::from_bits(position as u32), narrow(value * factor)]
             };
-            match cell {
-                Some(cell) => cell.visit(push),
-                None => (0..means.len()).for_each(|position| push(position, f64::NAN)),
+            whole = cell.is_some();
+            if let Some(cell) = cell {
+                entries.extend(centered.iter().map(|&position| entry(position, -means[position])));
+                cell.visit(|position, value| {
+                    whole &= is_valid(value);
+                    let value = if is_valid(value) { value } else { means[position] };
+                    if value != 0.0 {
+                        match centered.binary_search(&position) {
+                            Ok(nth) => {
+                                entries[first + nth] = entry(position, value - means[position])
+                            }
+                            Err(_) => entries.push(entry(position, value)),
+                        }
+                    }
+                });
             }
             words
                 .copy_from_slice(&[first, entries.len() - first].map(|n| f32::from_bits(n as u32)));

@@ -23,5 +23,5 @@ pub use dataset::{Budget, Dataset, Part};
 pub use dealer::Dealer;
 pub use encoder::{Encoded, Encoder, Encoding, Field};
 pub use error::{Error, Result};
-pub use moments::Moments;
+pub use moments::{Moments, Statistics};
 pub use profile::{Merger, Profile, Profiler, Reading, Shape};

@@ -1,5 +1,6 @@
 //! Means and variances by position, in double precision.
 
+use ahash::AHashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::numbers::{Cell, is_valid};
@@ -30,6 +31,13 @@ impl From<Sums> for [f64; 5] {
 }
 
 impl Sums {
+    /// The mean and the variance.
+    fn moments(&self) -> (f64, f64) {
+        let count = self.count.max(1.0);
+        let offset = self.distance / count;
+        (self.origin + offset, (self.square / count - offset * offset).max(0.0))
+    }
+
     /// Adds `count` values that lie `distance` in all from `origin`, with `square` their squares' sum.
     #[inline]
     fn add(&mut self, origin: f64, count: f64, distance: f64, square: f64) {
@@ -43,16 +51,44 @@ impl Sums {
     }
 }
 
+/// Beyond this width only the positions that were set take memory, since every partition has a copy.
+const LISTED_WIDTH: usize = 1 << 12;
+
 /// The moments of each position of a column's rows of one width. Invalid values are left out.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Moments {
+    width: usize,
     rows: f64,
-    positions: Vec<Sums>,
+    /// All positions of a narrow column.
+    listed: Vec<Sums>,
+    /// Those of a wide one.
+    touched: AHashMap<usize, Sums>,
+}
+
+/// What is known of one position; zeros where nothing was seen.
+#[derive(Clone, Copy, Debug)]
+pub struct Statistics {
+    /// Of its valid values.
+    pub mean: f64,
+    /// Zero if the values differ by no more than rounding.
+    pub deviation: f64,
+    /// The root mean square of the values that are not zero.
+    pub magnitude: f64,
+    /// The share of the rows in which it is not zero.
+    pub share_set: f64,
+    /// Whether any row had a valid value there.
+    pub is_known: bool,
 }
 
 impl Moments {
     pub(crate) fn new(width: usize) -> Self {
-        Self { rows: 0.0, positions: vec![Sums::default(); width] }
+        let listed = vec![Sums::default(); if width <= LISTED_WIDTH { width } else { 0 }];
+        Self { width, listed, ..Self::default() }
+    }
+
+    #[inline]
+    fn at(&mut self, position: usize) -> &mut Sums {
+        self.listed.get_mut(position).unwrap_or_else(|| self.touched.entry(position).or_default())
     }
 
     #[inline]
@@ -60,42 +96,43 @@ impl Moments {
         self.rows += 1.0;
         cell.visit(|position, value| {
             if !is_valid(value) {
-                self.positions[position].missing += 1.0;
+                self.at(position).missing += 1.0;
             } else if value != 0.0 {
-                self.positions[position].add(value, 1.0, 0.0, 0.0);
+                self.at(position).add(value, 1.0, 0.0, 0.0);
             }
         });
     }
 
-    pub(crate) fn merge(&mut self, other: &Moments) {
+    pub(crate) fn merge(&mut self, other: Moments) {
         self.rows += other.rows;
-        for (ours, theirs) in self.positions.iter_mut().zip(&other.positions) {
+        for (position, theirs) in other.listed.into_iter().enumerate().chain(other.touched) {
+            let ours = self.at(position);
             ours.add(theirs.origin, theirs.count, theirs.distance, theirs.square);
             ours.missing += theirs.missing;
         }
     }
 
-    /// The mean and standard deviation of each position; zeros where nothing was seen.
-    pub fn means_and_deviations(&self) -> (Vec<f64>, Vec<f64>) {
-        let of = |mut sums: Sums| {
-            sums.add(0.0, self.rows - sums.missing - sums.count, 0.0, 0.0);
-            let count = sums.count.max(1.0);
-            let offset = sums.distance / count;
-            (sums.origin + offset, (sums.square / count - offset * offset).max(0.0).sqrt())
+    /// By position.
+    pub fn statistics(&self) -> Vec<Statistics> {
+        let of = |position| {
+            let set = self
+                .listed
+                .get(position)
+                .or(self.touched.get(&position))
+                .copied()
+                .unwrap_or_default();
+            let mut all = set;
+            all.add(0.0, self.rows - set.missing - set.count, 0.0, 0.0);
+            let ((set_mean, set_variance), (mean, variance)) = (set.moments(), all.moments());
+            let is_noise = variance.sqrt() <= 8.0 * f64::EPSILON * mean.abs();
+            Statistics {
+                mean,
+                deviation: if is_noise { 0.0 } else { variance.sqrt() },
+                magnitude: (set_mean * set_mean + set_variance).sqrt(),
+                share_set: set.count / self.rows.max(1.0),
+                is_known: all.count > 0.0,
+            }
         };
-        self.positions.iter().copied().map(of).unzip()
-    }
-
-    /// The root mean square of each position's values that are not zero; zero if there are none.
-    pub fn magnitudes(&self) -> Vec<f64> {
-        let of = |&Sums { origin, count, distance, square, .. }: &Sums| {
-            (origin * origin + (2.0 * origin * distance + square) / count.max(1.0)).max(0.0).sqrt()
-        };
-        self.positions.iter().map(of).collect()
-    }
-
-    /// The mean number of values in a row that are not zero.
-    pub fn values_set(&self) -> f64 {
-        self.positions.iter().map(|sums| sums.count).sum::<f64>() / self.rows.max(1.0)
+        (0..self.width).map(of).collect()
     }
 }

@@ -6,8 +6,8 @@ use std::mem::take;
 use serde::{Deserialize, Serialize};
 
 use crate::categories::Seen;
-use crate::numbers::{Cell, Numbers};
-use crate::{Block, Column, Error, HandleInvalid, Moments, Result, Role, Split, Vocabulary};
+use crate::numbers::{Cell, Numbers, is_valid};
+use crate::{Block, Column, Error, HandleInvalid, Moments, Result, Split, Vocabulary};
 
 const MAX_WIDTH: usize = 1 << 24;
 /// Beyond this many widths a column is ragged by design, not by a few bad rows.
@@ -19,6 +19,8 @@ const MAX_WIDTHS: usize = 16;
 pub enum Reading {
     Ignored,
     Numbers,
+    /// Numbers whose range matters too.
+    Targets,
     Categories,
 }
 
@@ -29,17 +31,20 @@ pub struct Shape {
     pub width: usize,
     /// Of the training rows.
     pub moments: Moments,
-    /// For a label: its least and greatest value.
+    /// For targets: its least and greatest value.
     pub range: Option<(f64, f64)>,
-    /// For a label: a value that is not whole.
+    /// For targets: a value that is not whole.
     pub fraction: Option<f64>,
     rows: u64,
     first_place: String,
 }
 
 impl Shape {
-    fn observe_label(&mut self, cell: &Cell) {
+    fn observe_target(&mut self, cell: &Cell) {
         let mut observe = |value: f64| {
+            if !is_valid(value) {
+                return;
+            }
             self.widen(value, value);
             if value.fract() != 0.0 {
                 self.fraction.get_or_insert(value);
@@ -58,7 +63,7 @@ impl Shape {
 
     fn merge(&mut self, other: Shape) {
         self.rows += other.rows;
-        self.moments.merge(&other.moments);
+        self.moments.merge(other.moments);
         self.fraction = self.fraction.or(other.fraction);
         if let Some((least, greatest)) = other.range {
             self.widen(least, greatest);
@@ -229,7 +234,7 @@ impl Profiler {
                         return Err(Error::Invalid(excess));
                     }
                 }
-                Reading::Numbers => {
+                Reading::Numbers | Reading::Targets => {
                     let numbers = Numbers::new(block.column(position)?)?;
                     for row in (0..block.rows()).filter(|&row| kept[row]) {
                         let Some(cell) = numbers.cell(row).filter(Cell::is_well_formed) else {
@@ -241,8 +246,8 @@ impl Profiler {
                         if trained[row] {
                             shape.moments.observe(&cell);
                         }
-                        if matches!(column.role, Role::Label | Role::Weight) {
-                            shape.observe_label(&cell);
+                        if *reading == Reading::Targets {
+                            shape.observe_target(&cell);
                         }
                     }
                 }
@@ -254,7 +259,9 @@ impl Profiler {
     fn kept_rows(&self, block: &Block) -> Result<Vec<bool>> {
         let mut kept = vec![true; block.rows()];
         for (position, (column, reading)) in self.columns.iter().enumerate() {
-            if *reading != Reading::Numbers || self.policy.imputes(column.role) {
+            if matches!(reading, Reading::Ignored | Reading::Categories)
+                || self.policy.imputes(column.role)
+            {
                 continue;
             }
             let numbers = Numbers::new(block.column(position)?)?;

@@ -23,7 +23,7 @@ const MANIFEST: &str = "manifest";
 
 /// Users keep this, so a change to it or to the types in it needs a new version and a migration.
 #[derive(Debug, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
 struct Manifest {
     task: Task,
     network: Network,
@@ -89,9 +89,11 @@ impl Model {
         if noted("checksum") != Some(&checksum(&mut file.tensors())) {
             return Err(damaged("its checksum does not match"));
         }
-        let manifest: Manifest =
-            serde_json::from_slice(file.tensor(MANIFEST).map_err(damaged)?.data())
-                .map_err(damaged)?;
+        let json = file.tensor(MANIFEST).map_err(damaged)?;
+        // The file is as it was written, so what this release cannot parse is a later one's.
+        let manifest: Manifest = serde_json::from_slice(json.data()).map_err(|cause| {
+            invalid!("The model uses something that this release lacks ({cause}). Upgrade Roundel.")
+        })?;
         if manifest.outputs.iter().any(|output| output.node >= manifest.network.nodes.len()) {
             return Err(damaged("an output is not in the network"));
         }

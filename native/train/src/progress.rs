@@ -30,6 +30,14 @@ pub fn record(epoch: u64, training: &Tally, validation: &Tally, seconds: f64) ->
     record
 }
 
+/// Tells the user something that all ranks know.
+pub fn note(gang: &mut Gang, text: &str) -> Result<()> {
+    if gang.rank() == 0 {
+        gang.report(json!({"event": "note", "text": text}).to_string().as_bytes())?;
+    }
+    Ok(())
+}
+
 pub struct Reporter {
     epochs: u64,
     epoch_rows: u64,

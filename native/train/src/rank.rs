@@ -9,6 +9,7 @@ use roundel_engine::{Backend, Graph, row_bytes};
 use serde::Deserialize;
 
 use crate::plan::{check_counts, graph_of};
+use crate::progress::note;
 use crate::trainer::{Share, Trainer};
 use crate::{Error, Model, Plan, Result};
 
@@ -46,11 +47,7 @@ impl Rank {
         let (graph, encoder) = (graph_of(plan.network.clone(), &plan.fields)?, plan.encoder());
         let mut mine = vec![false; plan.shard_checksums.len()];
         resources.shards.iter().for_each(|&shard| mine[shard] = true);
-        // The weights, their gradients, the best epoch's copy, and a share of two optimizer states.
-        let weights = graph.weights().total_len() * size_of::<f32>();
-        let rows = plan.batch_size.min(plan.rows).div_ceil(gang.size() as u64) as usize;
-        let values = row_bytes(&graph, encoder.layout()).saturating_mul(2 * rows);
-        let network = values.saturating_add(3 * weights + 2 * weights / gang.size());
+        let network = network_bytes(&plan, &graph, &encoder, gang.size());
         // A network too large for the budget gets its memory anyway; the rows then keep a little.
         let left = resources.memory_bytes.saturating_sub(network);
         let budget = Budget {
@@ -76,9 +73,12 @@ impl Rank {
         self.gang.check_abort()?;
         let (spec, checksum) = (&self.plan.spec, &mut self.checksums[block.tag().shard as usize]);
         *checksum = checksum.wrapping_add(block.checksum());
-        self.encoder.encode(block, spec.handle_invalid, &mut self.encoded)?;
-        self.skipped += self.encoded.kept.iter().filter(|&&kept| !kept).count() as u64;
-        Ok(self.dataset.add(block.tag(), &self.encoded, &spec.split().held_out(block)?)?)
+        for piece in self.encoder.pieces(block) {
+            self.encoder.encode(&piece, spec.handle_invalid, &mut self.encoded)?;
+            self.skipped += self.encoded.kept.iter().filter(|&&kept| !kept).count() as u64;
+            self.dataset.add(piece.tag(), &self.encoded, &spec.split().held_out(&piece)?)?;
+        }
+        Ok(())
     }
 
     /// Trains to the end. The first rank returns the model.
@@ -92,12 +92,22 @@ impl Rank {
         self.encoded = Encoded::default();
 
         let held_out = shards.clone().map(|shard| self.dataset.rows(Part::Validation, shard)).sum();
-        let mut counts = vec![held_out, self.skipped];
+        let mut counts = vec![held_out, self.skipped, self.dataset.spilled_bytes()];
         counts.extend(shards.map(|shard| self.dataset.rows(Part::Training, shard)));
         self.gang.all_reduce(&mut counts)?;
-        let (held_out, skipped) = (counts[0], counts[1]);
-        let dealer = Dealer::new(&counts[2..], self.plan.batch_size);
+        let (held_out, skipped, spilled) = (counts[0], counts[1], counts[2]);
+        let dealer = Dealer::new(&counts[3..], self.plan.batch_size);
         check_counts(&self.plan.spec, dealer.rows(), held_out, skipped)?;
+        if skipped > 0 {
+            note(&mut self.gang, &format!("rows left out for invalid values: {skipped}"))?;
+        }
+        if spilled > 0 {
+            let size = spilled.div_ceil(1 << 20);
+            note(
+                &mut self.gang,
+                &format!("{size} MiB of rows are on disk, beyond spark.roundel.worker.memory"),
+            )?;
+        }
 
         let backend = Cpu::new(self.threads, Isa::best())?;
         let devices = vec![backend.device(); self.gang.size()];
@@ -109,4 +119,15 @@ impl Rank {
             .then(|| Model::trained(&self.plan, outcome, devices, skipped))
             .transpose()
     }
+}
+
+/// About what one of `ranks` needs besides its rows.
+fn network_bytes(plan: &Plan, graph: &Graph, encoder: &Encoder, ranks: usize) -> usize {
+    // The weights, their gradients, the best epoch's copy, and perhaps an accumulator.
+    let copies = 3 + usize::from(plan.spec.accumulation_steps() > 1);
+    let weights = graph.weights().total_len() * size_of::<f32>();
+    let optimizer = 2 * weights / ranks;
+    let rows = plan.batch_size.min(plan.rows).div_ceil(ranks as u64) as usize;
+    let values = row_bytes(graph, encoder.layout()).saturating_mul(2 * rows);
+    values.saturating_add(copies * weights + optimizer + encoder.bytes())
 }

@@ -6,6 +6,7 @@ use roundel_data::{Block, Encoded, HandleInvalid};
 use roundel_engine::cpu::{Cpu, Isa};
 use roundel_engine::{Alone, Backend, Program, row_bytes};
 
+use crate::plan::Output;
 use crate::{Model, Result};
 
 /// The rows that run at a time: enough to repay reading the weights, few enough to stay in cache.
@@ -21,6 +22,7 @@ pub struct Scorer {
     capacity: usize,
     encoded: Encoded,
     outputs: Vec<f64>,
+    kept: Vec<bool>,
 }
 
 impl Scorer {
@@ -38,42 +40,56 @@ impl Scorer {
             capacity,
             encoded: Encoded::default(),
             outputs: Vec::new(),
+            kept: Vec::new(),
         })
     }
 
     /// Returns each row's outputs side by side, and whether it is kept. The outputs of a row that is
     /// not mean nothing.
     pub fn score(&mut self, block: &Block) -> Result<(&[f64], &[bool])> {
-        let Self { model, program, encoded, outputs, .. } = self;
-        model.encoder.encode(block, self.policy, encoded)?;
-        let total: usize =
-            model.outputs().iter().map(|output| model.graph.width(output.node)).sum();
-        outputs.resize(block.rows() * total, 0.0);
-        program.load_entries(&encoded.rows.entries)?;
-        let batches = encoded.rows.words.chunks(self.capacity * model.encoder.layout().stride);
-        for (words, results) in batches.zip(outputs.chunks_mut(self.capacity * total)) {
-            program.load_words(words)?;
-            program.infer(&mut Alone)?;
-            let mut offset = 0;
-            for output in model.outputs() {
-                let (values, width) = (program.values(output.node), model.graph.width(output.node));
-                program.backend().read(values, |values| {
-                    for (values, row) in
-                        values.chunks_exact(width).zip(results.chunks_exact_mut(total))
-                    {
-                        for (position, (result, &value)) in
-                            row[offset..].iter_mut().zip(values).enumerate()
-                        {
-                            *result = match &output.restore {
-                                Some((means, scale)) => f64::from(value) * scale + means[position],
-                                None => value.into(),
-                            };
-                        }
-                    }
-                })?;
-                offset += width;
+        self.outputs.clear();
+        self.kept.clear();
+        for piece in self.model.encoder.pieces(block) {
+            self.model.encoder.encode(&piece, self.policy, &mut self.encoded)?;
+            self.kept.extend(&self.encoded.kept);
+            self.program.load_entries(&self.encoded.rows.entries)?;
+            let stride = self.model.encoder.layout().stride;
+            for words in self.encoded.rows.words.chunks(self.capacity * stride) {
+                self.program.load_words(words)?;
+                self.program.infer(&mut Alone)?;
+                append_outputs(
+                    &self.model,
+                    &mut self.program,
+                    words.len() / stride,
+                    &mut self.outputs,
+                )?;
             }
         }
-        Ok((outputs, &encoded.kept))
+        Ok((&self.outputs, &self.kept))
     }
+}
+
+fn append_outputs(
+    model: &Model,
+    program: &mut Program<Cpu>,
+    rows: usize,
+    to: &mut Vec<f64>,
+) -> Result<()> {
+    let total: usize = model.outputs().iter().map(|output| model.graph.width(output.node)).sum();
+    let mut start = to.len();
+    to.resize(start + rows * total, 0.0);
+    for Output { node, restore, .. } in model.outputs() {
+        let (values, width) = (program.values(*node), model.graph.width(*node));
+        program.backend().read(values, |values| {
+            for (values, row) in values.chunks_exact(width).zip(to[start..].chunks_mut(total)) {
+                for (position, (result, &value)) in row.iter_mut().zip(values).enumerate() {
+                    let value = f64::from(value);
+                    *result =
+                        restore.as_ref().map_or(value, |r| value * r.scale + r.means[position]);
+                }
+            }
+        })?;
+        start += width;
+    }
+    Ok(())
 }

@@ -46,6 +46,8 @@ pub struct Spec {
     pub(crate) task: Task,
     pub(crate) columns: Vec<Column>,
     pub(crate) outputs: Vec<String>,
+    /// The classes that the label's metadata declares, of which the rows may lack some.
+    pub(crate) classes: Option<usize>,
     pub(crate) network: Option<Network>,
     pub(crate) hidden_layers: Option<Vec<usize>>,
     #[serde(default)]
@@ -111,6 +113,9 @@ impl Spec {
         let reading = |column: &Column| {
             let reading = match self.use_of(column)? {
                 Use::Ignored => Reading::Ignored,
+                Use::Numbers if column.role != Role::Feature || self.is_autoencoder() => {
+                    Reading::Targets
+                }
                 Use::Numbers | Use::Indexes(_) => Reading::Numbers,
                 Use::Categories => Reading::Categories,
             };
@@ -131,6 +136,10 @@ impl Spec {
 
     pub(crate) fn labels(&self) -> impl Iterator<Item = (usize, &Column)> {
         self.with_role(&[Role::Label])
+    }
+
+    pub(crate) fn is_autoencoder(&self) -> bool {
+        self.labels().next().is_none()
     }
 
     /// The outputs that have a loss. Without labels, the first learns to give back the features.

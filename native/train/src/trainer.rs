@@ -1,4 +1,5 @@
-//! The training loop. Every rank runs it, and takes each decision from the same summed figures.
+//! The training loop. Every rank runs it, and all stop early by the same summed figures. Divergence
+//! may be found by one rank alone, whose error then ends the others.
 
 use std::time::Instant;
 

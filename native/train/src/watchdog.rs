@@ -59,10 +59,13 @@ impl Watchdog {
     /// Looks at the loss on the validation rows.
     pub fn validation(&self, step: u64, loss: f64) -> Result<()> {
         if loss.is_finite() {
-            Ok(())
-        } else {
-            Err(self.diverged(step, &format!("the validation loss is {loss}")))
+            return Ok(());
         }
+        Err(Error::Diverged(format!(
+            "After step {step} the validation loss is {loss}. The likely cause is a huge feature or \
+             label in a validation row, or else too high a learningRate, now {}.",
+            self.learning_rate
+        )))
     }
 
     fn start(&self) -> f64 {

@@ -243,6 +243,47 @@ fn null_unseen_and_empty_categories_are_each_their_own() {
 }
 
 #[test]
+fn strings_that_are_not_utf8_stay_apart() {
+    let names = [&b"M\xfcller"[..], b"M\xf6ller"].repeat(50);
+    let table = Table::default()
+        .with("c", "category", "string", Arc::new(BinaryArray::from_iter_values(names)))
+        .numbers("y", "label", [0.0, 1.0].repeat(50));
+    let predictions = table.predict(&table.fit(json!({})).unwrap());
+    assert!(predictions[0] < 0.1 && predictions[1] > 0.9);
+}
+
+#[test]
+fn a_column_that_varies_only_by_rounding_is_constant() {
+    let table = |c: Vec<f64>| {
+        Table::default().numbers("x", "feature", noise(1, 40)).numbers("c", "feature", c)
+    };
+    let model = table([0.3, 0.1 + 0.2].repeat(20))
+        .numbers("y", "label", noise(1, 40))
+        .fit(json!({}))
+        .unwrap();
+    assert_eq!(table(vec![0.31; 40]).predict(&model), table(vec![0.3; 40]).predict(&model));
+}
+
+#[test]
+fn a_number_inside_a_sparse_vector_is_standardized_and_a_missing_vector_stays_small() {
+    let years = noise(1, 400);
+    let row = |(row, year): (usize, &f64)| {
+        let mut values = vec![0.0; 5000];
+        (values[row % 10], values[4500]) = (1.0, 2014.0 + year);
+        values
+    };
+    let table = Table::default().arrays("x", "feature", years.iter().enumerate().map(row)).numbers(
+        "y",
+        "label",
+        years.clone(),
+    );
+    let model = table.fit(json!({"hiddenLayers": [], "learningRate": 0.01, "epochs": 30})).unwrap();
+    assert!(table.predict(&model).iter().zip(&years).all(|(p, year)| (p - year).abs() < 0.05));
+    let missing = Table::default().arrays("x", "feature", [vec![]]).predict(&model);
+    assert!(missing[0].abs() < 0.2, "{missing:?}");
+}
+
+#[test]
 fn several_heads_learn_their_own_labels() {
     let x = noise(1, 600);
     let class = |x: &f64| (1.5 * (x + 1.0)).floor();
@@ -290,12 +331,25 @@ fn mistakes_are_named_with_their_remedy() {
     let features = Table::default().numbers("x", "feature", noise(1, 40));
     let classes = features.clone().numbers("y", "label", (0..40).map(|row| f64::from(row % 3)));
     let dropped_last =
-        features.arrays("y", "label", (0..40).map(|row| vec![f64::from(row % 2), 0.0]));
+        features.clone().arrays("y", "label", (0..40).map(|row| vec![f64::from(row % 2), 0.0]));
     let ending = |units: usize, op: &str| {
         network(
             json!([{"op": "input", "column": "x"}, {"op": "dense", "inputs": [0], "units": units}, {"op": op, "inputs": [1]}]),
         )
     };
+    let stray = features.clone().numbers(
+        "y",
+        "label",
+        (0..40).map(|row| if row == 7 { 99999.0 } else { 0.0 }),
+    );
+    let unknown = classes.clone().numbers("z", "feature", [f64::NAN; 40]);
+    let autoencoder = json!({"task": "general", "network": ending(1, "sigmoid"), "losses": ["binary_cross_entropy"]});
+    let dense = json!({"op": "dense", "inputs": [0], "units": 1});
+    let nodes = json!([{"op": "input", "column": "x"}, dense, dense]);
+    let two_heads = json!({
+        "task": "general", "outputs": ["a", "b"],
+        "network": {"version": 1, "nodes": nodes, "outputs": [1, 2]},
+    });
     let cases = [
         (&dropped_last, json!({"task": "classifier"}), "set dropLast to false"),
         (
@@ -313,6 +367,15 @@ fn mistakes_are_named_with_their_remedy() {
             &classes,
             json!({"optimizerOptions": {"momentum": 0.9}}),
             "adam has no option \"momentum\"",
+        ),
+        (&stray, json!({"task": "classifier"}), "holds 99999, which would mean"),
+        (&unknown, json!({"handleInvalid": "keep"}), "'z' has no valid value"),
+        (&features, autoencoder, "the column 'x' must hold values from 0 to 1"),
+        (&classes, two_heads, "Node 2 (dense) of the network has weights, but no loss"),
+        (
+            &classes,
+            json!({"network": ending(1, "batch_norm"), "batchSize": 1}),
+            "more than one row",
         ),
         (&classes, json!({"patience": 2}), "Set validationFraction"),
         (&classes, json!({"device": "cuda"}), "no CUDA back end"),

@@ -47,6 +47,8 @@ def _find(row: Any, name: str) -> Any:
             if not matches:
                 break
             value = fields[part if part in matches else matches[0]]
+            if value is None:  # The fields of a null struct are null.
+                return None
         else:
             return value
     raise InvalidInputError(

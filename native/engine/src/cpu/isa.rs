@@ -110,8 +110,8 @@ mod x86 {
     }
 
     fn set_mode(mode: u32) {
-        // SAFETY: this reads four bytes. The mode changes float results only, and no kernel derives
-        // an address from a denormal.
+        // SAFETY: this reads four bytes. The mode changes float arithmetic only: indexes that are
+        // kept in float words are only ever moved, and are checked against their bounds.
         unsafe { asm!("ldmxcsr [{}]", in(reg) &raw const mode, options(nostack)) };
     }
 }

@@ -4,6 +4,7 @@ use roundel_data::{Encoding, Field};
 use roundel_engine::{Graph, Loss, Network, Op};
 
 use super::heads::Label;
+use crate::error::invalid;
 use crate::spec::Task;
 use crate::{Result, Spec};
 
@@ -46,9 +47,9 @@ pub fn network(spec: &Spec, inputs: &[Field], labels: &[Label], rows: u64) -> Re
 
     for (head, label) in labels.iter().enumerate() {
         let (units, squash) = match (spec.task, spec.loss(head)?) {
-            (Task::Classifier, _) if label.width() == 1 && label.classes()? == 2 => (1, None),
-            (Task::Classifier, _) => (label.classes()?, None),
-            (_, Some(Loss::CrossEntropy)) => (label.classes()?, Some(Op::Softmax)),
+            (Task::Classifier, _) if label.width() == 1 && classes(spec, label)? == 2 => (1, None),
+            (Task::Classifier, _) => (classes(spec, label)?, None),
+            (_, Some(Loss::CrossEntropy)) => (classes(spec, label)?, Some(Op::Softmax)),
             (_, Some(Loss::BinaryCrossEntropy)) => (label.width(), Some(Op::Sigmoid)),
             _ => (label.width(), None),
         };
@@ -57,6 +58,20 @@ pub fn network(spec: &Spec, inputs: &[Field], labels: &[Label], rows: u64) -> Re
         network.outputs.push(output);
     }
     Ok(network)
+}
+
+/// One stray label, such as 99999 for "unknown", would otherwise make a huge network.
+fn classes(spec: &Spec, label: &Label) -> Result<usize> {
+    const MOST: usize = 10_000;
+    match label.classes()? {
+        classes if classes > MOST && label.width() == 1 => Err(invalid!(
+            "The label column '{}' holds {}, which would mean {classes} classes. Number the \
+             classes from 0 with StringIndexer or, if there are really more than {MOST}, set network.",
+            label.name(),
+            classes - 1
+        )),
+        classes => Ok(classes.max(spec.classes.unwrap_or(0))),
+    }
 }
 
 fn embedding_width(size: usize) -> usize {

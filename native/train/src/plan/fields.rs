@@ -1,6 +1,6 @@
 //! Chooses the encoding of the features and the row weights.
 
-use roundel_data::{Encoding, Field, Moments, Profile, Role};
+use roundel_data::{Column, Encoding, Field, Profile, Role, Statistics};
 
 use crate::error::invalid;
 use crate::spec::Use;
@@ -18,9 +18,11 @@ pub fn inputs(spec: &Spec, profile: &Profile) -> Result<Vec<Field>> {
         let shape = || profile.shape(source, column, spec.handle_invalid);
         let encoding = match spec.use_of(column)? {
             Use::Ignored => continue,
-            Use::Categories => Encoding::Categories { vocabulary: profile.vocabulary(source) },
+            Use::Categories => {
+                Encoding::Categories { vocabulary: profile.vocabulary(source).into() }
+            }
             Use::Indexes(size) => Encoding::Indexes { width: shape()?.width, size },
-            Use::Numbers => numbers(spec, &shape()?.moments),
+            Use::Numbers => numbers(spec, column, &shape()?.moments.statistics())?,
         };
         fields.push(Field { column: column.clone(), source, encoding });
     }
@@ -28,24 +30,35 @@ pub fn inputs(spec: &Spec, profile: &Profile) -> Result<Vec<Field>> {
     Ok(fields)
 }
 
-fn numbers(spec: &Spec, moments: &Moments) -> Encoding {
-    let (means, deviations) = moments.means_and_deviations();
-    // What never varied in training has nothing to say later either.
-    let inverse = |scale: f64| if scale > 0.0 { 1.0 / scale } else { 0.0 };
-    let factors = |scales: Vec<f64>| {
-        spec.network.is_none().then(|| scales.into_iter().map(inverse).collect())
-    };
-    let is_also_label = spec.labels().next().is_none();
-    let width = means.len();
-    if width >= SPARSE_WIDTH
-        && moments.values_set() <= SPARSE_SHARE * width as f64
-        && !is_also_label
-    {
-        // Centring would fill in the zeros, and a rare word's deviation is tiny.
-        Encoding::Sparse { means, factors: factors(moments.magnitudes()) }
-    } else {
-        Encoding::Dense { means, factors: factors(deviations) }
+fn numbers(spec: &Spec, column: &Column, positions: &[Statistics]) -> Result<Encoding> {
+    if let Some(position) = positions.iter().position(|position| !position.is_known) {
+        let place =
+            if positions.len() > 1 { format!(" at position {position}") } else { String::new() };
+        return Err(invalid!(
+            "The column '{}' has no valid value{place} in any training row, so there is no mean to \
+             impute. Leave it out.",
+            column.name
+        ));
     }
+    let set: f64 = positions.iter().map(|position| position.share_set).sum();
+    let width = positions.len();
+    let sparse =
+        width >= SPARSE_WIDTH && set <= SPARSE_SHARE * width as f64 && !spec.is_autoencoder();
+    // Centring a rare position would fill in its zeros, and its deviation is tiny.
+    let is_centered = |position: &Statistics| !sparse || position.share_set > 0.5;
+    let factor = |position: &Statistics| {
+        let scale = if is_centered(position) { position.deviation } else { position.magnitude };
+        // What never varied in training has nothing to say later either.
+        if scale > 0.0 { 1.0 / scale } else { 0.0 }
+    };
+    let means = positions.iter().map(|position| position.mean).collect();
+    let factors = spec.network.is_none().then(|| positions.iter().map(factor).collect());
+    if !sparse {
+        return Ok(Encoding::Dense { means, factors });
+    }
+    let centered =
+        (0..width).filter(|&at| factors.is_some() && is_centered(&positions[at])).collect();
+    Ok(Encoding::Sparse { means, factors, centered })
 }
 
 /// Row weights are scaled to a mean of 1, so that their unit does not act as a learning rate.
@@ -57,7 +70,7 @@ pub fn row_weight(spec: &Spec, profile: &Profile) -> Result<Option<Field>> {
             "The weight column '{name}' must not be negative, but holds {least}."
         ));
     }
-    let mean = shape.moments.means_and_deviations().0[0];
+    let mean = shape.moments.statistics()[0].mean;
     if mean <= 0.0 {
         return Err(invalid!(
             "Training stopped before step 1: the weight column '{name}' is zero in every training \

@@ -43,11 +43,19 @@ impl Head {
 
 /// What a model returns.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Output {
     pub node: usize,
     pub scalar: bool,
-    /// The means and the scale that undo a label's standardization.
-    pub restore: Option<(Vec<f64>, f64)>,
+    pub restore: Option<Restore>,
+}
+
+/// Undoes a label's standardization: `y * scale + mean`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Restore {
+    pub means: Vec<f64>,
+    pub scale: f64,
 }
 
 /// A label column, and what its values say.
@@ -58,19 +66,28 @@ pub struct Label<'a> {
 }
 
 pub fn labels<'a>(spec: &'a Spec, profile: &'a Profile) -> Result<Vec<Label<'a>>> {
-    let label = |(source, column)| {
-        Ok(Label { source, column, shape: profile.shape(source, column, spec.handle_invalid)? })
-    };
-    spec.labels().map(label).collect()
+    spec.labels().map(|(source, column)| Label::new(spec, profile, source, column)).collect()
 }
 
-impl Label<'_> {
+impl<'a> Label<'a> {
+    fn new(spec: &Spec, profile: &'a Profile, source: usize, column: &'a Column) -> Result<Self> {
+        Ok(Self { source, column, shape: profile.shape(source, column, spec.handle_invalid)? })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.column.name
+    }
+
     pub fn width(&self) -> usize {
         self.shape.width
     }
 
     fn range(&self) -> (f64, f64) {
         self.shape.range.unwrap_or_default()
+    }
+
+    fn largest(&self) -> f64 {
+        self.range().1.max(-self.range().0)
     }
 
     /// The number of classes, if the label is a class index or a one-hot vector.
@@ -99,7 +116,7 @@ impl Label<'_> {
     fn check_shares(&self) -> Result<()> {
         match self.range() {
             (least, greatest) if least < 0.0 || greatest > 1.0 => Err(invalid!(
-                "For this loss the label column '{}' must hold values from 0 to 1, but they run \
+                "For this loss the column '{}' must hold values from 0 to 1, but they run \
                  from {least} to {greatest}.",
                 self.column.name
             )),
@@ -132,9 +149,11 @@ impl Label<'_> {
         if loss == Loss::CrossEntropy && !is_index {
             return Ok(Encoding::Shares { width });
         }
-        let (means, deviations) = self.shape.moments.means_and_deviations();
+        let positions = self.shape.moments.statistics();
+        let means = positions.iter().map(|position| position.mean).collect();
         // One scale for all positions, so that the loss is still the one that was asked for.
-        let scale = (deviations.iter().map(|d| d * d).sum::<f64>() / width as f64).sqrt();
+        let scale =
+            (positions.iter().map(|p| p.deviation.powi(2)).sum::<f64>() / width as f64).sqrt();
         let standardizes = spec.network.is_none() && !loss.takes_logits();
         let factors =
             standardizes.then(|| vec![if scale > 0.0 { 1.0 / scale } else { 1.0 }; width]);
@@ -145,6 +164,7 @@ impl Label<'_> {
 /// Makes the heads and outputs, and appends the labels' fields.
 pub fn attach(
     spec: &Spec,
+    profile: &Profile,
     graph: &Graph,
     labels: &[Label],
     fields: &mut Vec<Field>,
@@ -159,17 +179,18 @@ pub fn attach(
             Some(label) => {
                 let encoding = label.encoding(spec, loss, graph.width(node))?;
                 if let Encoding::Dense { means, factors: Some(factors) } = &encoding {
-                    output.restore = Some((means.clone(), 1.0 / factors[0]));
+                    output.restore =
+                        Some(Restore { means: means.clone(), scale: 1.0 / factors[0] });
                 }
                 fields.push(Field { column: label.column.clone(), source: label.source, encoding });
-                (fields.len() - 1..fields.len(), label.range().1.max(-label.range().0))
+                (fields.len() - 1..fields.len(), label.largest())
             }
-            None => (features_as_label(fields, loss, graph.width(node))?, 0.0),
+            None => features_as_label(spec, profile, fields, loss, graph.width(node))?,
         };
         if spec.task == Task::Classifier {
             *output = Output { node, scalar: false, restore: None };
         }
-        let label_scale = output.restore.as_ref().map_or(1.0, |(_, scale)| *scale);
+        let label_scale = output.restore.as_ref().map_or(1.0, |restore| restore.scale);
         let delta = spec.huber_delta.unwrap_or(label_scale);
         let with_delta = |loss, delta: f64| {
             if let Loss::Huber(_) = loss { Loss::Huber(delta as f32) } else { loss }
@@ -258,8 +279,14 @@ fn loss_of(spec: &Spec, graph: &Graph, head: usize) -> Result<(usize, Loss)> {
     Err(invalid!("Output {head} of the network {fault}."))
 }
 
-/// The fields that an autoencoder gives back.
-fn features_as_label(fields: &[Field], loss: Loss, width: usize) -> Result<Range<usize>> {
+/// The fields that an autoencoder gives back, and their largest magnitude.
+fn features_as_label(
+    spec: &Spec,
+    profile: &Profile,
+    fields: &[Field],
+    loss: Loss,
+    width: usize,
+) -> Result<(Range<usize>, f64)> {
     let numbers =
         fields.iter().take_while(|field| matches!(field.encoding, Encoding::Dense { .. }));
     let total: usize = numbers.clone().map(|field| field.encoding.width()).sum();
@@ -269,5 +296,13 @@ fn features_as_label(fields: &[Field], loss: Loss, width: usize) -> Result<Range
              its output must have that width (it has {width}) and a loss other than cross_entropy."
         ));
     }
-    Ok(0..numbers.count())
+    let mut largest: f64 = 0.0;
+    for field in numbers.clone() {
+        let label = Label::new(spec, profile, field.source, &field.column)?;
+        largest = largest.max(label.largest());
+        if loss.takes_logits() {
+            label.check_shares()?;
+        }
+    }
+    Ok((0..numbers.count(), largest))
 }

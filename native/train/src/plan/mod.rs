@@ -6,7 +6,7 @@ mod heads;
 
 pub use heads::{Head, Output};
 use roundel_data::{Encoder, Encoding, Field, Profile, Role, Split};
-use roundel_engine::{Graph, Network, Op};
+use roundel_engine::{Graph, Network, Node, Op};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -48,19 +48,20 @@ impl Plan {
         };
         size_embeddings(&mut network, &fields);
         let graph = graph_of(network.clone(), &fields)?;
-        let (heads, outputs) = heads::attach(&spec, &graph, &labels, &mut fields)?;
+        let (heads, outputs) = heads::attach(&spec, &profile, &graph, &labels, &mut fields)?;
         fields.extend(fields::row_weight(&spec, &profile)?);
 
         let rows = profile.rows();
         let batch_size = spec.batch_size.unwrap_or_else(|| defaults::batch_size(rows));
+        check_learnable(&graph, &heads, batch_size.min(rows))?;
         let steps = rows.div_ceil(batch_size).div_ceil(spec.accumulation_steps());
         let epochs = spec.epochs.unwrap_or_else(|| defaults::epochs(steps));
         let summary = json!({
             "shardRows": profile.shard_rows,
             "rows": rows,
             "validationRows": profile.validation_rows,
-            "skippedRows": profile.skipped_rows,
             "weights": graph.weights().count(),
+            "modelBytes": size_of::<f32>() * graph.weights().total_len() + json_len(&fields),
             "epochs": epochs,
             "batchSize": batch_size,
             "usefulWorkers": defaults::workers(&graph, batch_size.min(rows), rows.saturating_mul(epochs)),
@@ -117,6 +118,41 @@ fn size_embeddings(network: &mut Network, fields: &[Field]) {
     }
 }
 
+fn json_len(fields: &[Field]) -> usize {
+    serde_json::to_vec(fields).map_or(0, |json| json.len())
+}
+
+/// Refuses a network with weights that training would leave as random as they began.
+fn check_learnable(graph: &Graph, heads: &[Head], batch_rows: u64) -> Result<()> {
+    let network = graph.network();
+    let (mut trained, mut used) =
+        (vec![false; network.nodes.len()], vec![false; network.nodes.len()]);
+    heads.iter().for_each(|head| trained[head.node] = true);
+    network.outputs.iter().for_each(|&output| used[output] = true);
+    for (id, Node { op, inputs }) in network.nodes.iter().enumerate().rev() {
+        if used[id] && !trained[id] && matches!(op, Op::Dense { .. } | Op::Embedding { .. }) {
+            return Err(invalid!(
+                "Node {id} ({}) of the network has weights, but no loss depends on them. Give \
+                 its output a label, and let no argmax stand between them.",
+                op.name()
+            ));
+        }
+        if matches!(op, Op::BatchNorm { .. })
+            && batch_rows == 1
+            && graph.width(id) == graph.last_axis(id)
+        {
+            return Err(invalid!(
+                "Batch norm needs more than one row in a batch. Raise batchSize, or use layer norm."
+            ));
+        }
+        for &input in inputs {
+            used[input] |= used[id];
+            trained[input] |= trained[id] && *op != Op::Argmax;
+        }
+    }
+    Ok(())
+}
+
 /// Refuses an input without the rows that the fit needs, and returns the lesser complaints.
 fn check_rows(spec: &Spec, profile: &Profile) -> Result<Vec<String>> {
     if let Some(fault) = &profile.fault {
@@ -126,9 +162,6 @@ fn check_rows(spec: &Spec, profile: &Profile) -> Result<Vec<String>> {
     let mut warnings = Vec::new();
     if profile.validation_rows == 0 && spec.split() != Split::Nothing {
         warnings.push("No row is held out, so there are no validation figures.".into());
-    }
-    if profile.skipped_rows > 0 {
-        warnings.push(format!("Rows left out for invalid values: {}.", profile.skipped_rows));
     }
     Ok(warnings)
 }

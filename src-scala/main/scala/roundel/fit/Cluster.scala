@@ -2,7 +2,9 @@ package roundel.fit
 
 import org.apache.spark.SparkConf
 
-/** What a Spark configuration says about the slots that an application can have. */
+import roundel.InvalidInputException
+
+/** What a Spark configuration says about the slots, addresses and limits of an application. */
 private[roundel] final class Cluster(conf: SparkConf) {
   import Cluster._
 
@@ -65,6 +67,22 @@ private[roundel] final class Cluster(conf: SparkConf) {
 
   private def setting(key: String): Option[Int] = conf.getOption(key).map(_.trim.toInt)
 
+  /** The model returns as a task's result, so a limit on those would lose it after the whole fit. */
+  def checkResultSize(modelBytes: Long): Unit = {
+    val needed = modelBytes + HistoryBytes
+    val usesKryo = conf.get("spark.serializer", "").endsWith("KryoSerializer")
+    val limits = Seq("spark.driver.maxResultSize" -> conf.getSizeAsBytes(
+      "spark.driver.maxResultSize",
+      "1g")) ++
+      Seq("spark.kryoserializer.buffer.max").filter(_ => usesKryo).map(key =>
+        key -> (conf.getSizeAsMb(key, "64m") << 20))
+    for ((key, limit) <- limits if limit > 0 && limit < needed) {
+      throw new InvalidInputException(
+        s"The model will take about ${needed >> 20} MiB, more than $key lets a task return. " +
+          s"Start Spark with that set to ${(needed >> 20) + 1}m or more, or shrink the network.")
+    }
+  }
+
   /** The address on which the driver listens. */
   def driverBindHost: String = conf.get("spark.driver.bindAddress", driverHost)
 
@@ -76,6 +94,9 @@ private[roundel] object Cluster {
 
   /** @param cause the settings from which the number follows */
   final case class Limit(slots: Int, cause: String)
+
+  /** Room for the rest of a model's file. */
+  private val HistoryBytes = 512L << 10
 
   private val Local = """local\[(\d+|\*)\s*(?:,\s*\d+)?\]""".r
   private val LocalCluster = """local-cluster\[\s*(\d+)\s*,\s*(\d+)\s*,\s*\d+\s*\]""".r

@@ -48,6 +48,7 @@ private[roundel] final class Fit(
 
   private def train(shards: Shards, plan: Array[Byte]): ModelFile = {
     val summary = PlanSummary.parse(Library.planSummary(plan))
+    cluster.checkResultSize(summary.modelBytes)
     val assignment = Deal.assign(summary.shardRows, slots.workers(summary.usefulWorkers))
     progress.begin(summary, assignment.size)
 

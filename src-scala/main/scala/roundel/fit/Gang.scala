@@ -136,6 +136,7 @@ private final class Gang(
         training = Some(Neighbours.training.enter())
         turn.close()
       case "progress" => progress.advance(event)
+      case "note" => progress.note(event.path("text").asText)
       case "left" => resultDue(event.path("rank").asInt) = ResultTimeout.fromNow
       case "refused" => log.warn(s"The gang refused a connection: ${event.path("reason").asText}")
     }

@@ -29,9 +29,9 @@ private[roundel] final class Progress(
 
   def begin(plan: PlanSummary, workers: Int): Unit = {
     epochs = plan.epochs
-    val others = Seq(plan.validationRows -> "more for validation", plan.skippedRows -> "skipped")
-      .collect { case (rows, fate) if rows > 0 => s"${grouped(rows)} $fate" }
-    val aside = if (others.isEmpty) "" else others.mkString(" (", ", ", ")")
+    val aside =
+      if (plan.validationRows == 0) ""
+      else s" (${grouped(plan.validationRows)} more for validation)"
     emit(
       s"training on ${count(plan.rows, "row")}$aside: ${count(plan.weights, "weight")}, " +
         s"${count(workers.toLong, "worker")}, batches of ${grouped(plan.batchSize)}")

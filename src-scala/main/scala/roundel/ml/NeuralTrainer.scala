@@ -1,6 +1,7 @@
 package roundel.ml
 
 import org.apache.spark.ml.{Estimator, Model}
+import org.apache.spark.ml.attribute.{Attribute, NominalAttribute}
 import org.apache.spark.ml.linalg.SQLDataTypes.VectorType
 import org.apache.spark.ml.param.Param
 import org.apache.spark.ml.util.{MLWritable, MLWriter}
@@ -8,7 +9,7 @@ import org.apache.spark.sql.Dataset
 import org.apache.spark.sql.catalyst.expressions.NamedExpression
 import org.apache.spark.sql.catalyst.plans.logical.Project
 import org.apache.spark.sql.roundel.SparkShim
-import org.apache.spark.sql.types.{DoubleType, StructField, StructType}
+import org.apache.spark.sql.types.{DoubleType, NumericType, StructField, StructType}
 
 import roundel.InvalidInputException
 import roundel.data.{Columns, Role}
@@ -68,7 +69,8 @@ trait NeuralTrainer[M <: Model[M]] extends NeuralParams with MLWritable {
       val kind = role.kindOf(name, input.dataType)
       Json.obj("name" -> name, "role" -> role.name, "kind" -> kind.name) -> input
     }.unzip
-    val spec = Json.obj(("columns" -> columns) +: settings: _*).toString
+    val spec = Json.obj(
+      Seq("columns" -> columns, "classes" -> declaredClasses(available)) ++ settings: _*).toString
 
     val outputs = outputColumns(Library.checkSpec(spec).toSeq).collect {
       case (name, scalar) if name.nonEmpty =>
@@ -77,6 +79,17 @@ trait NeuralTrainer[M <: Model[M]] extends NeuralParams with MLWritable {
     available.checkNew(outputs)
     (spec, inputs, outputs)
   }
+
+  /** What `StringIndexer` found in all rows; a fold may lack the rarest class. */
+  private def declaredClasses(available: Columns): Option[Int] =
+    objective.labels.find(_ => objective.task == "classifier").flatMap { name =>
+      val label = available.find(name, Role.Label)
+      Attribute.fromStructField(StructField(name, DoubleType, metadata = label.metadata)) match {
+        case nominal: NominalAttribute if label.dataType.isInstanceOf[NumericType] =>
+          nominal.getNumValues
+        case _ => None
+      }
+    }
 
   private def roles: Seq[(String, Role)] = {
     def optional(param: Param[String]) = get(param).filter(_.nonEmpty).toSeq

@@ -24,16 +24,21 @@ private[roundel] final case class Scoring(
 
 /** Scores the blocks of one task, wherever they come from, and holds the last one's results. */
 private final class BlockScorer(scoring: Scoring) {
-  private val scorer = {
+
+  /** Made at the first block: an empty partition needs no model. */
+  private var scorer = Option.empty[Scorer]
+
+  private def open(): Scorer = {
     // There is no task when the optimizer evaluates an expression on the driver.
     val task = Option(TaskContext.get())
     val threads = task.fold(1)(_.cpus() max 1)
-    val scorer = new Scorer(ModelFile.open(scoring.model.value), scoring.handleInvalid, threads)
+    val opened = new Scorer(ModelFile.open(scoring.model.value), scoring.handleInvalid, threads)
     task match {
-      case Some(context) => context.addTaskCompletionListener[Unit](_ => scorer.close())
-      case None => scorer.closeAfter(this)
+      case Some(context) => context.addTaskCompletionListener[Unit](_ => opened.close())
+      case None => opened.closeAfter(this)
     }
-    scorer
+    scorer = Some(opened)
+    opened
   }
 
   private var numbers = Array.emptyDoubleArray
@@ -45,8 +50,11 @@ private final class BlockScorer(scoring: Scoring) {
       numbers = new Array[Double](Math.multiplyExact(writer.rows, scoring.width))
       kept = new Array[Boolean](writer.rows)
     }
-    scorer.score(writer.finish(shard = 0), numbers, kept)
+    scorer.getOrElse(open()).score(writer.finish(shard = 0), numbers, kept)
   }
+
+  /** For when the input has run out: under `coalesce`, the task may have thousands more to score. */
+  def close(): Unit = scorer.foreach(_.close())
 
   def isKept(row: Int): Boolean = kept(row)
 

@@ -7,6 +7,7 @@ import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.catalyst.expressions._
 import org.apache.spark.sql.catalyst.expressions.aggregate.AggregateExpression
 import org.apache.spark.sql.catalyst.expressions.codegen.CodegenFallback
+import org.apache.spark.sql.catalyst.optimizer.{ColumnPruning, RemoveNoopOperators}
 import org.apache.spark.sql.catalyst.plans.logical._
 import org.apache.spark.sql.catalyst.rules.Rule
 import org.apache.spark.sql.roundel.SparkShim
@@ -71,14 +72,20 @@ private[roundel] object Predict {
  */
 private object BatchPredictions extends Rule[LogicalPlan] with PredicateHelper {
 
-  override def apply(plan: LogicalPlan): LogicalPlan = plan.transformUp {
+  override def apply(plan: LogicalPlan): LogicalPlan = {
+    val moved = move(plan)
+    // Spark's own pruning has already run, and could not see the new nodes.
+    if (moved eq plan) plan else RemoveNoopOperators(ColumnPruning(ColumnPruning(moved)))
+  }
+
+  private def move(plan: LogicalPlan): LogicalPlan = plan.transformUp {
     case node if !node.expressions.exists(callsModel) => node
     case Project(list, child) =>
-      val calls = new Calls(child, AttributeSet(list))
+      val calls = new Calls(child)
       Project(list.map(calls.moveFrom(_)), calls.plan)
 
     case aggregate: Aggregate =>
-      val calls = new Calls(aggregate.child, aggregate.references)
+      val calls = new Calls(aggregate.child)
       // Outside the aggregate functions a call sees groups, not rows.
       val rewritten = aggregate.transformExpressionsUp {
         case function: AggregateExpression if function.filter.isEmpty => calls.moveFrom(function)
@@ -87,20 +94,21 @@ private object BatchPredictions extends Rule[LogicalPlan] with PredicateHelper {
 
     case Filter(condition, child) if condition.deterministic =>
       val (late, early) = splitConjunctivePredicates(condition).partition(callsModel)
-      val calls = new Calls(early.reduceOption(And).fold(child)(Filter(_, child)), child.outputSet)
+      val calls = new Calls(early.reduceOption(And).fold(child)(Filter(_, child)))
       // Each later term is reached only by the rows that pass those before it.
-      val terms = calls.moveFrom(late.head) +: late.tail
+      val terms = calls.moveFrom(late.head) +: late.tail.map(calls.reuseIn)
       Project(child.output, Filter(terms.reduce(And), calls.plan))
   }
 
   private def callsModel(expression: Expression) = expression.exists(_.isInstanceOf[Predict])
 
-  /** Stacks a [[Score]] on `child` for each distinct call. Only the `needed` columns pass through. */
-  private final class Calls(child: LogicalPlan, needed: AttributeSet) {
+  /** Stacks a [[Score]] on `plan` for each distinct call. */
+  private final class Calls(var plan: LogicalPlan) {
     private val results = mutable.Map.empty[Expression, Attribute]
-    private var top = Option.empty[LogicalPlan]
 
-    def plan: LogicalPlan = top.getOrElse(child)
+    def reuseIn(expression: Expression): Expression = expression.transformUp {
+      case call: Predict => results.getOrElse(call, call)
+    }
 
     def moveFrom[E <: Expression](expression: E): E = (expression match {
       case _: ConditionalExpression | _: And | _: Or | _: LambdaFunction => expression
@@ -113,18 +121,9 @@ private object BatchPredictions extends Rule[LogicalPlan] with PredicateHelper {
     }).asInstanceOf[E]
 
     private def score(call: Predict): Attribute = {
-      val below = top.getOrElse {
-        val kept = child.output.filter(needed.contains)
-        if (kept == child.output) child else Project(kept, child)
-      }
       val result = AttributeReference(call.name, call.dataType, call.nullable)()
-      top = Some(Generate(
-        Score(call.children, call.scoring),
-        Nil,
-        call.nullable,
-        None,
-        Seq(result),
-        below))
+      val generator = Score(call.children, call.scoring)
+      plan = Generate(generator, Nil, outer = call.nullable, qualifier = None, Seq(result), plan)
       result
     }
   }

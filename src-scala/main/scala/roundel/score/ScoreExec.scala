@@ -74,7 +74,7 @@ private[roundel] final case class ScoreExec(
   override protected def doExecuteColumnar(): RDD[ColumnarBatch] = {
     val work = scoreWork
     child.executeColumnar().mapPartitionsWithIndex { (partition, batches) =>
-      batches.map(new BatchScorer(work, partition))
+      new ScoredBatches(work, partition, batches)
     }
   }
 

@@ -5,6 +5,7 @@ import scala.collection.mutable
 
 import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.catalyst.expressions._
+import org.apache.spark.sql.roundel.InputFile
 
 import roundel.data.BlockWriter
 
@@ -15,9 +16,7 @@ import roundel.data.BlockWriter
 private final class ScoredRows(work: ScoreWork, partition: Int, rows: Iterator[InternalRow])
     extends Iterator[InternalRow] {
 
-  // An empty partition needs no model.
-  private lazy val scorer = new BlockScorer(work.scoring)
-
+  private val scorer = new BlockScorer(work.scoring)
   private val writer = new BlockWriter(work.inputs, partition)
   private val pass = UnsafeProjection.create(work.passed)
   private val outputs = new RowSink(new SpecificInternalRow(work.scoring.schema))
@@ -29,19 +28,34 @@ private final class ScoredRows(work: ScoreWork, partition: Int, rows: Iterator[I
   private val held = mutable.ArrayBuffer.empty[UnsafeRow]
   private var position = 0
 
+  // `input_file_name()` reads a variable that the scan moves on while a block is read ahead. So it is
+  // set back for each row that goes on, and to where the scan left it before reading on.
+  private val files = mutable.ArrayBuffer.empty[InputFile]
+  private var scanned = InputFile.current(InputFile.Unset)
+  private var shown = scanned
+
+  private def show(file: InputFile): Unit = if (file ne shown) {
+    InputFile.set(file)
+    shown = file
+  }
+
   @tailrec override def hasNext: Boolean =
-    if (position == held.length) rows.hasNext && { scoreBlock(); hasNext }
+    if (position == held.length) scoreBlock() && hasNext
     else work.keepsSkipped || scorer.isKept(position) || { position += 1; hasNext }
 
   override def next(): InternalRow = {
     if (!hasNext) throw new NoSuchElementException("No rows are left.")
+    show(files(position))
     scorer.write(position, outputs)
     position += 1
     toUnsafe(joined(held(position - 1), outputs.row))
   }
 
-  private def scoreBlock(): Unit = {
+  /** Returns whether there were any rows left. */
+  private def scoreBlock(): Boolean = {
+    show(scanned)
     held.clear()
+    files.clear()
     position = 0
     var heldBytes = 0L
     while (!writer.isFull && heldBytes < BlockWriter.MaxBytes && rows.hasNext) {
@@ -49,7 +63,12 @@ private final class ScoredRows(work: ScoreWork, partition: Int, rows: Iterator[I
       writer.append(row)
       held += pass(row).copy()
       heldBytes += held.last.getSizeInBytes + 8L * work.scoring.width
+      scanned = InputFile.current(scanned)
+      files += scanned
     }
-    work.run(scorer, writer)
+    scanned = InputFile.current(scanned)
+    shown = scanned
+    if (held.isEmpty) scorer.close() else work.run(scorer, writer)
+    held.nonEmpty
   }
 }

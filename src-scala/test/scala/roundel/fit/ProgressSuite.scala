@@ -16,7 +16,7 @@ class ProgressSuite extends RoundelSuite {
     val lines = mutable.Buffer.empty[String]
     private var clock = Deadline.now
     val progress = new Progress(Some(lines += _), () => clock)
-    progress.begin(PlanSummary(Vector(), 1500, 24, 1, 1283, 4, 32, 1, Seq("Few rows.")), 2)
+    progress.begin(PlanSummary(Vector(), 1500, 24, 1283, 5400, 4, 32, 1, Seq("Few rows.")), 2)
 
     def after(time: FiniteDuration, epoch: Int, ended: Boolean): Unit = {
       clock += time
@@ -37,7 +37,7 @@ class ProgressSuite extends RoundelSuite {
     script.after(6.seconds, 2, ended = false)
     script.after(2.seconds, 2, ended = true)
     assert(script.lines == Seq(
-      "training on 1,500 rows (24 more for validation, 1 skipped): 1,283 weights, 2 workers, " +
+      "training on 1,500 rows (24 more for validation): 1,283 weights, 2 workers, " +
         "batches of 32",
       "warning: Few rows.",
       "epoch 2/4  50%  loss 1.000e-05  5,100 rows/s  48 s left",

@@ -1,7 +1,7 @@
 package roundel.ml
 
 import org.apache.spark.SparkException
-import org.apache.spark.ml.feature.HashingTF
+import org.apache.spark.ml.feature.{HashingTF, StringIndexer}
 import org.apache.spark.ml.functions.array_to_vector
 import org.apache.spark.ml.linalg.{Vector, Vectors}
 import org.apache.spark.sql.{DataFrame, Row}
@@ -173,6 +173,14 @@ class InputsSuite extends SparkSuite {
     val known = seen.value.toArray.toSeq.map(value => model.predict(Row(value)))
     assert(known.size > 1 && model.history.forall(_.rows == known.size))
     assert(known.distinct.size == known.size && !known.contains(model.predict(Row("unseen"))))
+  }
+
+  test("a classifier has the classes that StringIndexer found, even if its rows lack one") {
+    val named = numbered("id as x", "if(id = 0, 'rare', string(id % 2)) as name")
+    val data =
+      new StringIndexer().setInputCol("name").setOutputCol("label").fit(named).transform(named)
+    assert(
+      classifier.setFeaturesCols(Array("x")).setEpochs(1).fit(data.where("x > 0")).numClasses == 3)
   }
 
   test("a null vector is skipped") {

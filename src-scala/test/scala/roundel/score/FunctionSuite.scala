@@ -36,9 +36,19 @@ class FunctionSuite extends ScoringSuite {
     }
   }
 
+  test("a call in a filter is scored once, and only the columns needed are read") {
+    val query = spark.sql("select id from t where f(x) between -1e9 and 1e9")
+    assert(query.collect().length == 100)
+    val plan = query.queryExecution.executedPlan
+    assert(operators(query).size == 1 && !plan.exists(
+      _.expressions.exists(_.exists(_.isInstanceOf[Predict]))))
+    assert(plan.collectLeaves().head.output.map(_.name) == Seq("id", "x"))
+  }
+
   test("a guard keeps invalid rows from the model, wherever the call stands") {
     val queries = Seq(
       "select count(if(gaps is null, null, f(gaps))) from t",
+      "select count(case when gaps is not null then f(gaps) > 0 and f(gaps) < 1 end) from t",
       "select count(*) from t where gaps is not null and f(gaps) > -1e9",
       "select count(f(gaps)) filter (where gaps is not null) from t",
       "select 100 - count(*) from t where gaps is null or f(gaps) > 1e9",

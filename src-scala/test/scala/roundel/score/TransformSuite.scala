@@ -3,6 +3,7 @@ package roundel.score
 import java.io.ByteArrayOutputStream
 
 import org.apache.spark.ml.param.ParamMap
+import org.apache.spark.sql.DataFrame
 import org.apache.spark.sql.execution.FileSourceScanExec
 import org.apache.spark.sql.functions._
 
@@ -26,6 +27,25 @@ class TransformSuite extends ScoringSuite {
     val rows = model.transform(data).collect()
     assert(rows.toSeq.map(_.toSeq.init) == data.collect().toSeq.map(_.toSeq))
     assertScored(rows, 10000)
+  }
+
+  test("input_file_name() above the operator gives each row's own file") {
+    val path = newFolder().resolve("table").toString
+    table(9000).repartition(3).write.json(path)
+    val files = spark.read.json(path).coalesce(1)
+    def named(data: DataFrame) = data.select(col("id"), input_file_name()).collect().toSeq
+    assert(named(files).map(_.getString(1)).distinct.size == 3)
+    assert(named(model.transform(files)) == named(files))
+  }
+
+  test("a task that coalesces many partitions holds one scorer at a time") {
+    val parts = spark.range(0, 40, 1, 40).selectExpr("id / 100 as x")
+    val handles = udf(() => Library.liveHandles()).asNondeterministic()
+    for (data <- Seq(parts.selectExpr("x + 1 as x").where("x > 0"), parts.cache())) {
+      val counts = model.transform(data).coalesce(1).select(handles()).collect().map(_.getLong(0))
+      assert(counts.length == 40 && counts.last <= counts.head)
+    }
+    parts.unpersist()
   }
 
   test("an empty frame gives no rows") {

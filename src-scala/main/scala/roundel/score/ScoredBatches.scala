@@ -8,12 +8,10 @@ import roundel.data.BlockWriter
  * The columnar path of [[ScoreExec]]. The columns that pass through are never copied, and a result
  * is valid until the next call, as Spark's own batches are.
  */
-private final class BatchScorer(work: ScoreWork, partition: Int)
-    extends (ColumnarBatch => ColumnarBatch) {
+private final class ScoredBatches(work: ScoreWork, partition: Int, batches: Iterator[ColumnarBatch])
+    extends Iterator[ColumnarBatch] {
 
-  // An empty partition needs no model.
-  private lazy val scorer = new BlockScorer(work.scoring)
-
+  private val scorer = new BlockScorer(work.scoring)
   private val writer = new BlockWriter(work.inputs, partition)
   private val outputs = new ColumnSink(work.scoring.schema)
   private val blockRows = 1 max BlockWriter.MaxBytes / (8 * work.scoring.width)
@@ -21,7 +19,10 @@ private final class BatchScorer(work: ScoreWork, partition: Int)
   /** The rows of the batch that go on. */
   private var selected = Array.emptyIntArray
 
-  override def apply(batch: ColumnarBatch): ColumnarBatch = {
+  override def hasNext: Boolean = batches.hasNext || { scorer.close(); false }
+
+  override def next(): ColumnarBatch = {
+    val batch = batches.next()
     val (inputs, size) =
       (work.inputs.map(input => batch.column(input.ordinal)).toArray, batch.numRows)
     if (selected.length < size) selected = new Array[Int](size)
@@ -43,12 +44,11 @@ private final class BatchScorer(work: ScoreWork, partition: Int)
 
   /** Takes the results of the block that starts at row `first`. Returns the rows selected so far. */
   private def collect(first: Int, rows: Int, before: Int): Int = {
-    val results = scorer
     var count = before
     var row = 0
     while (row < rows) {
-      if (work.keepsSkipped || results.isKept(row)) {
-        results.write(row, outputs)
+      if (work.keepsSkipped || scorer.isKept(row)) {
+        scorer.write(row, outputs)
         selected(count) = first + row
         count += 1
       }
