@@ -26,7 +26,7 @@ SPARK_ENV := env -u SPARK_HOME SPARK_LOCAL_IP=127.0.0.1 PYSPARK_PYTHON="$(abspat
 SPARK_JARS = $(wildcard $(VENV)/lib/python*/site-packages)/pyspark/jars/*
 
 .PHONY: build jar jar-spark-3.5 wheel install demo test test-rust test-jvm test-python \
-	test-packaging lint format generate clean help
+	test-stores test-packaging lint format generate clean help
 
 build: jar install build/examples.jar ## Build the jar, the wheel and the examples (the default)
 
@@ -51,6 +51,9 @@ test-jvm: $(LIBRARY)
 
 test-python: install build/test-programs.jar
 	$(PYTHON) -m pytest $(PYTEST_ARGS)
+
+test-stores: $(LIBRARY) $(VENV)/requirements.stamp ## Test the store on HDFS and S3, both on loopback
+	$(MVN) test -Pstores
 
 test-packaging: install build/examples.jar ## Install the wheel and HEAD anew; submit the examples
 	$(PYTHON) -m pytest -m packaging $(PYTEST_ARGS)

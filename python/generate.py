@@ -41,6 +41,7 @@ KINDS_BY_CLASS = {
     "DoubleArrayParam": Kind("list[float]", "TypeConverters.toListFloat"),
 }
 KINDS_BY_NAME = {
+    "store": Kind("str", "path_to_string", "str | PathLike[str]"),
     "network": Kind("str", "network_to_json", "Network | str", "Network", "Network.from_json"),
     "optimizerOptions": Kind("str", "options_to_json", "dict[str, Any] | str", "Any", "json.loads"),
 }
@@ -85,7 +86,7 @@ from typing import Any
 
 from pyspark.ml.param import Param, Params, TypeConverters
 
-from roundel.ml._converters import network_to_json, options_to_json
+from roundel.ml._converters import network_to_json, options_to_json, path_to_string
 from roundel.nn import Network
 
 _UNOWNED = Params._dummy()'''
@@ -114,6 +115,7 @@ def setters_module(groups: dict[str, list[Param]]) -> Iterable[str]:
     yield f'''"""The constructors and setters of the estimators.\n\n{NOTICE}\n"""
 from __future__ import annotations
 
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from pyspark import keyword_only

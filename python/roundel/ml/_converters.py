@@ -1,10 +1,11 @@
-"""Converts the params that are JSON text on the JVM.
+"""Converts the params that are text on the JVM: JSON, or a path.
 
 They are held as text in Python too, because PySpark hands the values of a param grid to the JVM
 and to `json.dumps` as they are.
 """
 
 import json
+import os
 from typing import Any
 
 from roundel.nn import Network, Node
@@ -28,3 +29,8 @@ def options_to_json(value: dict[str, Any] | str) -> str:
     if isinstance(value, dict):
         return json.dumps(value, default=float)
     raise TypeError(f"Expected a dict such as {{'momentum': 0.9}}, but got {value!r}.")
+
+
+def path_to_string(value: str | os.PathLike[str]) -> str:
+    """Takes a URL or a path."""
+    return os.fspath(value)

@@ -10,7 +10,7 @@ from typing import Any
 
 from pyspark.ml.param import Param, Params, TypeConverters
 
-from roundel.ml._converters import network_to_json, options_to_json
+from roundel.ml._converters import network_to_json, options_to_json, path_to_string
 from roundel.nn import Network
 
 _UNOWNED = Params._dummy()
@@ -125,6 +125,13 @@ class SharedParams(Params):
         "weights of the best epoch",
         TypeConverters.toInt,
     )
+    runId: Param[str] = Param(
+        _UNOWNED,
+        "runId",
+        "the name of the fit's folder in the store: letters, digits, dots, dashes and "
+        "underscores, starting with a letter or a digit. If unset, each fit gets a new one",
+        TypeConverters.toString,
+    )
     schedule: Param[str] = Param(
         _UNOWNED,
         "schedule",
@@ -133,6 +140,13 @@ class SharedParams(Params):
         TypeConverters.toString,
     )
     seed: Param[int] = Param(_UNOWNED, "seed", "random seed", TypeConverters.toInt)
+    store: Param[str] = Param(
+        _UNOWNED,
+        "store",
+        "the URL of a folder, on any Hadoop file system, for prepared data and logs. If unset, "
+        "the rows go through Spark's shuffle and nothing is kept",
+        path_to_string,
+    )
     validationFraction: Param[float] = Param(
         _UNOWNED,
         "validationFraction",
@@ -247,6 +261,10 @@ class SharedParams(Params):
         """Gets the value of `patience`."""
         return self.getOrDefault(self.patience)
 
+    def getRunId(self) -> str:
+        """Gets the value of `runId`."""
+        return self.getOrDefault(self.runId)
+
     def getSchedule(self) -> str:
         """Gets the value of `schedule`."""
         return self.getOrDefault(self.schedule)
@@ -254,6 +272,10 @@ class SharedParams(Params):
     def getSeed(self) -> int:
         """Gets the value of `seed`."""
         return self.getOrDefault(self.seed)
+
+    def getStore(self) -> str:
+        """Gets the value of `store`."""
+        return self.getOrDefault(self.store)
 
     def getValidationFraction(self) -> float:
         """Gets the value of `validationFraction`."""

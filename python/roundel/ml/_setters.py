@@ -5,6 +5,7 @@ Written by python/generate.py from the Scala sources. Change those, then: make g
 
 from __future__ import annotations
 
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from pyspark import keyword_only
@@ -154,6 +155,14 @@ class SharedSetters(SharedParams):
         """
         return self._set(patience=value)
 
+    def setRunId(self, value: str) -> Self:
+        """Sets `runId`.
+
+        The name of the fit's folder in the store: letters, digits, dots, dashes and
+        underscores, starting with a letter or a digit. If unset, each fit gets a new one.
+        """
+        return self._set(runId=value)
+
     def setSchedule(self, value: str) -> Self:
         """Sets `schedule`.
 
@@ -168,6 +177,14 @@ class SharedSetters(SharedParams):
         Random seed.
         """
         return self._set(seed=value)
+
+    def setStore(self, value: str | PathLike[str]) -> Self:
+        """Sets `store`.
+
+        The URL of a folder, on any Hadoop file system, for prepared data and logs. If unset,
+        the rows go through Spark's shuffle and nothing is kept.
+        """
+        return self._set(store=value)
 
     def setValidationFraction(self, value: float) -> Self:
         """Sets `validationFraction`.
@@ -234,8 +251,10 @@ class ClassifierSetters(ClassifierParams, SharedSetters):
         predictionCol: str | None = None,
         probabilityCol: str | None = None,
         rawPredictionCol: str | None = None,
+        runId: str | None = None,
         schedule: str | None = None,
         seed: int | None = None,
+        store: str | PathLike[str] | None = None,
         thresholds: list[float] | None = None,
         validationFraction: float | None = None,
         validationIndicatorCol: str | None = None,
@@ -322,8 +341,10 @@ class RegressorSetters(RegressorParams, SharedSetters):
         optimizerOptions: dict[str, Any] | str | None = None,
         patience: int | None = None,
         predictionCol: str | None = None,
+        runId: str | None = None,
         schedule: str | None = None,
         seed: int | None = None,
+        store: str | PathLike[str] | None = None,
         validationFraction: float | None = None,
         validationIndicatorCol: str | None = None,
         verbose: bool | None = None,
@@ -384,8 +405,10 @@ class EstimatorSetters(EstimatorParams, SharedSetters):
         optimizerOptions: dict[str, Any] | str | None = None,
         outputCols: list[str] | None = None,
         patience: int | None = None,
+        runId: str | None = None,
         schedule: str | None = None,
         seed: int | None = None,
+        store: str | PathLike[str] | None = None,
         validationFraction: float | None = None,
         validationIndicatorCol: str | None = None,
         verbose: bool | None = None,

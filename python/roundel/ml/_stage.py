@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import difflib
 import json
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyspark.errors import IllegalArgumentException
@@ -12,7 +14,7 @@ from pyspark.ml.linalg import Vector
 from pyspark.ml.param import Param
 from pyspark.ml.util import JavaMLReadable, JavaMLReader, JavaMLWritable
 from pyspark.ml.wrapper import JavaEstimator, JavaModel, JavaParams
-from pyspark.sql import DataFrame, Row
+from pyspark.sql import DataFrame, Row, SparkSession
 
 from roundel._errors import InvalidInputError
 from roundel._session import attach
@@ -93,7 +95,24 @@ class Trainer(Stage, JavaEstimator[M]):
                 self._set(**{name: value})
         return self
 
+    def fitOnParquet(self, path: str | os.PathLike[str]) -> M:
+        """Fits straight from Parquet that any tool wrote, with no shuffle and no copy of the rows.
+
+        Args:
+            path: A file, a folder or a glob, on any Hadoop file system.
+        """
+        with self._fitting() as queue:
+            session = SparkSession.active()._jsparkSession
+            java_model = self._java_obj.fitOnParquet(session, os.fspath(path), queue)
+        return self._copyValues(self._create_model(java_model))
+
     def _fit_java(self, dataset: DataFrame) -> Any:
+        with self._fitting() as queue:
+            return self._java_obj.fitWithProgress(dataset._jdf, queue)
+
+    @contextmanager
+    def _fitting(self) -> Iterator[Any]:
+        """Readies the JVM's estimator for a fit, and yields the listener to give it."""
         context = attach()._jsc.sc()
         # The threads of PySpark's CrossValidator share one set of local properties. A fit tags its
         # jobs there and cancels that tag at its end, which would stop the fits beside it.
@@ -101,7 +120,7 @@ class Trainer(Stage, JavaEstimator[M]):
         self._transfer_params_to_java()
         queue = self._new_java_obj("roundel.ml.ProgressQueue")
         with watched(queue), roundel_errors():
-            return self._java_obj.fitWithProgress(dataset._jdf, queue)
+            yield queue
 
 
 class TrainedNetwork(Stage, JavaModel):

@@ -23,6 +23,19 @@ public final class JavaUser {
     return Layers.network(Layers.constant(1.0).minus(output).div(4).plus(output));
   }
 
+  /** Fits y to x from Parquet, with a log in the store, and gives the prediction at 1. */
+  public static double fitOnParquet(String path, String store) {
+    NeuralRegressionModel model =
+        new NeuralRegressor()
+            .setFeaturesCols(new String[] {"x"})
+            .setLabelCol("y")
+            .setStore(store)
+            .setRunId("from-java")
+            .setVerbose(false)
+            .fitOnParquet(path);
+    return model.predict(RowFactory.create(1.0));
+  }
+
   /** Fits y to x, saves and loads the model, and gives its last loss and its prediction at 1. */
   public static double[] fit(Dataset<Row> data, String path) throws IOException {
     NeuralRegressor regressor =

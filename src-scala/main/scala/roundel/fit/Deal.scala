@@ -7,9 +7,15 @@ private[roundel] object Deal {
   private val LeastShards = 64
   private val ShardsPerWorker = 8
   private val LeastBlockRows = 8
+  private val RowsPerRange = 1L << 18
+  private val MostRanges = 1024L
 
   /** Enough shards that ranks can be given nearly equal numbers of rows. */
   def shardCount(mostWorkers: Int): Int = LeastShards max (ShardsPerWorker * mostWorkers)
+
+  /** The shards of Parquet files: they follow from the data and the params, never the cluster. */
+  def rangeCount(rows: Long, numWorkers: Option[Int]): Int =
+    shardCount(numWorkers.getOrElse(1)) max (rows / RowsPerRange min MostRanges).toInt
 
   /** Blocks grow, so that a small partition still spreads and a large one has few of them. */
   def blockRows(rowsSoFar: Long): Int =
@@ -37,5 +43,18 @@ private[roundel] object Deal {
       shards(rank) ::= shard
     }
     shards.toIndexedSeq.map(_.sorted)
+  }
+
+  /**
+   * A run of neighbouring shards for each rank, which then reads one stretch of the files. A shard
+   * goes to the rank in whose equal share of the rows its middle lies.
+   */
+  def assignRuns(shardRows: IndexedSeq[Long], workers: Int): IndexedSeq[Seq[Int]] = {
+    val before = shardRows.scanLeft(0L)(_ + _)
+    val ranks = shardRows.indices.groupBy { shard =>
+      val middle = (before(shard) + before(shard + 1)) / 2.0
+      (middle / before.last * workers).toInt min (workers - 1)
+    }
+    (0 until workers).map(ranks.getOrElse(_, Nil))
   }
 }

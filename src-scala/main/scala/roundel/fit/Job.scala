@@ -7,8 +7,11 @@ import scala.concurrent.Await
 import scala.concurrent.duration._
 import scala.util.Try
 
-import org.apache.spark.SparkContext
+import org.apache.spark.{SparkContext, SparkException}
 import org.apache.spark.rdd.RDD
+
+import roundel.RoundelException
+import roundel.util.closing
 
 /** A running Spark job in which each task yields one value. Closing it cancels it. */
 private final class Job[T](rdd: RDD[T], partitions: Seq[Int], description: String)
@@ -27,9 +30,10 @@ private final class Job[T](rdd: RDD[T], partitions: Seq[Int], description: Strin
   def takeResults(): List[(Int, T)] =
     Iterator.continually(results.poll()).takeWhile(_ != null).toList
 
+  /** The results, in the order of their partitions. */
   def await(): List[T] = {
     Await.result(future, Duration.Inf)
-    takeResults().map(_._2)
+    takeResults().sortBy(_._1).map(_._2)
   }
 
   /**
@@ -43,11 +47,18 @@ private final class Job[T](rdd: RDD[T], partitions: Seq[Int], description: Strin
   }
 }
 
-private object Job {
+private[roundel] object Job {
   private val CancelTimeout = 30.seconds
   private val Description = "spark.job.description"
 
   private def first[T]: Iterator[T] => T = _.next()
+
+  /** The value of each task, in order. A task's `RoundelException` is thrown as it is. */
+  def results[T](rdd: RDD[T], description: String): Seq[T] =
+    try closing(new Job(rdd, rdd.partitions.indices, description))(_.await())
+    catch {
+      case e: SparkException if e.getCause.isInstanceOf[RoundelException] => throw e.getCause
+    }
 
   /** Adds to the caller's description of the jobs that the body starts. */
   def described[T](sc: SparkContext, description: String)(body: => T): T = {

@@ -23,6 +23,12 @@ private[roundel] final class Progress(
   private var epochs = 0
   private var lastEpochShown = 0
   private var lastLine = now()
+  private var records = Vector.empty[JsonNode]
+
+  /** The record of each epoch so far, for the log of a fit that ends without a model. */
+  def history: Seq[JsonNode] = records
+
+  def tell(line: String): Unit = emit(line)
 
   /** Something that the user should learn even from a fit that is not verbose. */
   def note(line: String): Unit = if (show.isEmpty) log.warn(line) else emit(line)
@@ -46,6 +52,7 @@ private[roundel] final class Progress(
     val left = Some(Json.number(event.path("secondsLeft"))).filter(_ >= 0.5).map(time(_) + " left")
 
     if (event.hasNonNull("record")) {
+      records :+= event.get("record")
       if (quiet >= EpochPeriod || epoch == 1 || epoch == epochs) {
         emitEpoch(EpochRecord.parse(event.get("record")), speed ++ left)
       }

@@ -44,4 +44,7 @@ trait NeuralSetters[E] extends NeuralParams {
   def setNumWorkers(value: Int): E = chain(numWorkers, value)
   def setDevice(value: String): E = chain(device, value)
   def setVerbose(value: Boolean): E = chain(verbose, value)
+
+  def setStore(value: String): E = chain(store, value)
+  def setRunId(value: String): E = chain(runId, value)
 }

@@ -1,13 +1,13 @@
 package roundel.ml
 
+import com.fasterxml.jackson.databind.JsonNode
 import org.apache.spark.ml.{Estimator, Model}
 import org.apache.spark.ml.attribute.{Attribute, NominalAttribute}
 import org.apache.spark.ml.linalg.SQLDataTypes.VectorType
 import org.apache.spark.ml.param.Param
 import org.apache.spark.ml.util.{MLWritable, MLWriter}
-import org.apache.spark.sql.Dataset
+import org.apache.spark.sql.{Dataset, SparkSession}
 import org.apache.spark.sql.catalyst.expressions.NamedExpression
-import org.apache.spark.sql.catalyst.plans.logical.Project
 import org.apache.spark.sql.roundel.SparkShim
 import org.apache.spark.sql.types.{DoubleType, NumericType, StructField, StructType}
 
@@ -17,6 +17,7 @@ import roundel.fit.{Fit, Progress}
 import roundel.jni.Library
 import roundel.nn.Network
 import roundel.score.ModelFile
+import roundel.store.Run
 import roundel.util.Json
 
 /** What a kind of estimator adds to a spec. */
@@ -47,15 +48,40 @@ trait NeuralTrainer[M <: Model[M]] extends NeuralParams with MLWritable {
           "can then transform the stream.")
     }
     val session = dataset.sparkSession
-    val plan = SparkShim.analyzed(dataset)
-    val (spec, inputs, _) = check(Columns.of(plan, session))
-
-    val data = SparkShim.dataFrame(session, Project(inputs, plan))
-    val progress = new Progress(if ($(verbose)) Some(listener.onLine(_)) else None)
-    val file = new Fit(data, spec, get(numWorkers), progress)
-      .run(s"${getClass.getSimpleName}.fit", () => listener.isCancelled)
-    copyValues(createModel(file).setParent(this))
+    val (spec, inputs, _) = check(Columns.of(SparkShim.analyzed(dataset), session))
+    modelOf(newFit(session, listener).onQuery(dataset.toDF(), inputs, spec))
   }
+
+  /**
+   * Fits straight from Parquet that any tool wrote, in the active session, with no shuffle and no
+   * copy of the rows.
+   *
+   * @param path a file, a folder or a glob, on any Hadoop file system
+   */
+  def fitOnParquet(path: String): M = fitOnParquet(SparkSession.active, path, StandardError)
+
+  /** The same, but the progress goes to the listener, which can also stop the fit. */
+  def fitOnParquet(session: SparkSession, path: String, listener: ProgressListener): M =
+    modelOf(newFit(session, listener).onParquet(path, check(_)._1))
+
+  private def newFit(session: SparkSession, listener: ProgressListener): Fit = {
+    val progress = new Progress(if ($(verbose)) Some(listener.onLine(_)) else None)
+    val run = get(store).filter(_.nonEmpty).map(new Run(session, _, get(runId), logged, progress))
+    if (run.isEmpty && isSet(runId)) {
+      throw new InvalidInputException(
+        "runId names a folder in a store. Set store too, or unset it.")
+    }
+    val title = getClass.getSimpleName
+    new Fit(session, title, roles, get(numWorkers), run, progress, () => listener.isCancelled)
+  }
+
+  /** This estimator, as a run's log shows it. */
+  private def logged: JsonNode = Json.obj(
+    "class" -> getClass.getName,
+    "uid" -> uid,
+    "params" -> SavedStage.encode(this)(param => get(param).orElse(getDefault(param))))
+
+  private def modelOf(file: ModelFile): M = copyValues(createModel(file).setParent(this))
 
   override def write: MLWriter = new StageWriter(this, None)
 

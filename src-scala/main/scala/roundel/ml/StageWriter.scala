@@ -4,8 +4,9 @@ import java.io.IOException
 import java.nio.charset.StandardCharsets.UTF_8
 import java.util.UUID
 
+import com.fasterxml.jackson.databind.JsonNode
 import org.apache.hadoop.fs.{FileSystem, Path}
-import org.apache.spark.ml.param.Param
+import org.apache.spark.ml.param.{Param, Params}
 import org.apache.spark.ml.util.MLWriter
 import org.apache.spark.sql.roundel.SparkShim
 
@@ -17,6 +18,12 @@ private object SavedStage {
   val FormatVersion = 1
   val Metadata = "metadata/part-00000"
   val Weights = "model.safetensors"
+
+  /** An object with each param of the stage that has a value. */
+  def encode(stage: Params)(value: Param[Any] => Option[Any]): JsonNode = {
+    val params = stage.params.toSeq.map(_.asInstanceOf[Param[Any]])
+    Json.obj(params.map(p => p.name -> value(p).map(v => Json.parse(p.jsonEncode(v)))): _*)
+  }
 }
 
 /** Saves a stage from the driver, without a job. */
@@ -56,20 +63,14 @@ private final class StageWriter(stage: NeuralParams, model: Option[ModelFile]) e
     write(SavedStage.Metadata, s"$metadata\n".getBytes(UTF_8))
   }
 
-  private def metadata = {
-    def encoded(value: Param[Any] => Option[Any]) = {
-      val params = stage.params.toSeq.map(_.asInstanceOf[Param[Any]])
-      Json.obj(params.map(p => p.name -> value(p).map(v => Json.parse(p.jsonEncode(v)))): _*)
-    }
-    Json.obj(
-      "class" -> stage.getClass.getName,
-      "timestamp" -> System.currentTimeMillis,
-      "sparkVersion" -> sparkSession.version,
-      "uid" -> stage.uid,
-      "paramMap" -> encoded(stage.get(_)),
-      "defaultParamMap" -> encoded(stage.getDefault(_)),
-      "formatVersion" -> SavedStage.FormatVersion)
-  }
+  private def metadata = Json.obj(
+    "class" -> stage.getClass.getName,
+    "timestamp" -> System.currentTimeMillis,
+    "sparkVersion" -> sparkSession.version,
+    "uid" -> stage.uid,
+    "paramMap" -> SavedStage.encode(stage)(stage.get(_)),
+    "defaultParamMap" -> SavedStage.encode(stage)(stage.getDefault(_)),
+    "formatVersion" -> SavedStage.FormatVersion)
 
   private def fileSystem(path: String) =
     new Path(path).getFileSystem(SparkShim.hadoopConf(sparkSession))

@@ -170,12 +170,33 @@ trait ExecutionParams extends Params {
   final def getVerbose: Boolean = $(verbose)
 }
 
+/** Where a fit keeps its data and its log. */
+trait StoreParams extends Params {
+  // No validator, whose message would show a URL with a password in it.
+  final val store = new Param[String](
+    this,
+    "store",
+    "the URL of a folder, on any Hadoop file system, for prepared data and logs. If unset, the " +
+      "rows go through Spark's shuffle and nothing is kept")
+
+  final val runId = new Param[String](
+    this,
+    "runId",
+    "the name of the fit's folder in the store: letters, digits, dots, dashes and underscores, " +
+      "starting with a letter or a digit. If unset, each fit gets a new one",
+    Checks.folderName)
+
+  final def getStore: String = $(store)
+  final def getRunId: String = $(runId)
+}
+
 /** The params of every estimator and model. A param without a default is left to Roundel. */
 trait NeuralParams
     extends InputParams
     with NetworkParams
     with OptimizerParams
     with ExecutionParams
+    with StoreParams
     with HasSeed {
 
   setDefault(
@@ -236,5 +257,7 @@ trait GeneralParams extends NeuralParams {
 }
 
 private object Checks {
+  val folderName: String => Boolean = _.matches("[A-Za-z0-9][A-Za-z0-9._-]*")
+
   val jsonObject: String => Boolean = text => Try(Json.parse(text).isObject).getOrElse(false)
 }

@@ -28,4 +28,15 @@ class DealSuite extends RoundelSuite {
   test("shards without training rows are given out too, and a rank may get no rows") {
     assert(Deal.assign(Vector(0L, 3L, 0L), 3) == Seq(Seq(0, 1), Nil, Seq(2)))
   }
+
+  test("the shards of Parquet files follow from their rows and from numWorkers") {
+    assert(Seq(5L, 1L << 26, 1L << 40).map(Deal.rangeCount(_, None)) == Seq(64, 256, 1024))
+    assert(Seq(2, 20).map(workers => Deal.rangeCount(5, Some(workers))) == Seq(64, 160))
+  }
+
+  test("runs of shards are balanced by their training rows") {
+    assert(Deal.assignRuns(Vector(6L, 1L, 1L, 2L, 2L, 0L), 2) == Seq(Seq(0), 1 to 5))
+    assert(Deal.assignRuns(Vector.fill(64)(10L), 7).map(_.size).toSet == Set(9, 10))
+    assert(Deal.assignRuns(Vector(0L, 1L, 0L), 3).flatten == (0 to 2))
+  }
 }

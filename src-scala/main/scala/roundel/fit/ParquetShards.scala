@@ -1,0 +1,70 @@
+package roundel.fit
+
+import scala.util.matching.Regex
+
+import org.apache.hadoop.fs.Path
+import org.apache.spark.{HashPartitioner, SparkContext}
+import org.apache.spark.rdd.{RDD, ShuffledRDD}
+
+import roundel.InvalidInputException
+import roundel.jni.Profiler
+import roundel.parquet.{BlockRDD, ParquetTable, Pieces}
+import roundel.util.closing
+
+/**
+ * Shards that are ranges of the rows of Parquet files. The files are read twice, by the tasks that
+ * profile them and by the ranks, and only the profiles are shuffled.
+ *
+ * @param title what a file is called in a message about one of its rows
+ */
+private final class ParquetShards(
+    sc: SparkContext,
+    table: ParquetTable,
+    spec: String,
+    numWorkers: Option[Int],
+    title: Path => String)
+    extends Shards {
+
+  private val pieces =
+    new Pieces(table.rowGroups, Deal.rangeCount(table.rowGroups.map(_._2.rows).sum, numWorkers))
+
+  override def profile(): Array[Byte] = {
+    val profiles = ParquetShards.profile(new BlockRDD(sc, pieces.scans), spec, pieces.shards)
+    val shuffled = new ShuffledRDD[Int, Array[Byte], Array[Byte]](profiles, new HashPartitioner(1))
+    try Job.results(Shards.merge(shuffled), "profile").head
+    finally Shards.removeShuffle(shuffled)
+  }
+
+  override def assign(shardRows: IndexedSeq[Long], workers: Int): IndexedSeq[Seq[Int]] =
+    Deal.assignRuns(shardRows, workers min pieces.shards)
+
+  override def ofRanks(assignment: IndexedSeq[Seq[Int]]): RDD[Array[Byte]] =
+    new BlockRDD(sc, assignment.map(pieces.ofShards))
+
+  override def locate(error: InvalidInputException): InvalidInputException = {
+    val message = ParquetShards.Place.replaceAllIn(
+      error.getMessage,
+      place =>
+        Regex.quoteReplacement(pieces.all.lift(place.group(2).toInt).fold(place.matched) { piece =>
+          val row = piece.group.firstRow + piece.offset + place.group(1).toLong
+          s"row $row of ${title(piece.file.path)}"
+        }))
+    if (message == error.getMessage) error else new InvalidInputException(message)
+  }
+
+  override def close(): Unit = ()
+}
+
+private object ParquetShards {
+
+  /** How the native library, which knows a piece as a partition, names a row. */
+  private val Place = """row (\d+) of partition (\d+)""".r
+
+  private def profile(blocks: RDD[Array[Byte]], spec: String, shards: Int) =
+    blocks.mapPartitionsWithIndex[Shards.Record] { (scan, scanned) =>
+      closing(new Profiler(spec, shards)) { profiler =>
+        while (scanned.hasNext && profiler.observe(scanned.next())) {}
+        Iterator.single(0 -> Shards.labelled(scan, profiler.finish()))
+      }
+    }
+}

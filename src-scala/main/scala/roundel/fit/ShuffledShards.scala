@@ -1,0 +1,60 @@
+package roundel.fit
+
+import org.apache.spark.{HashPartitioner, TaskContext}
+import org.apache.spark.rdd.{RDD, ShuffledRDD}
+import org.apache.spark.sql.types.DataType
+
+import roundel.data.{BlockWriter, Feed}
+import roundel.jni.Profiler
+import roundel.util.closing
+
+/**
+ * The user's rows, packed into blocks and dealt to shards by one shuffle. The shuffle has one more
+ * partition, which receives the profiles: so the query runs once, and the profile describes exactly
+ * the blocks that are trained on. Closing this deletes the shuffle's files.
+ */
+private final class ShuffledShards(feeds: RDD[Feed], types: Seq[DataType], spec: String, count: Int)
+    extends Shards {
+
+  private val shuffled = new ShuffledRDD[Int, Array[Byte], Array[Byte]](
+    ShuffledShards.pack(feeds, types, spec, count),
+    new HashPartitioner(count + 1))
+
+  /** Runs the user's query. */
+  override def profile(): Array[Byte] =
+    closing(new Job(Shards.merge(shuffled), Seq(count), "pack"))(_.await().head)
+
+  override def assign(shardRows: IndexedSeq[Long], workers: Int): IndexedSeq[Seq[Int]] =
+    Deal.assign(shardRows, workers)
+
+  override def ofRanks(assignment: IndexedSeq[Seq[Int]]): RDD[Array[Byte]] =
+    new GangRDD(shuffled, assignment)
+
+  override def close(): Unit = Shards.removeShuffle(shuffled)
+}
+
+private object ShuffledShards {
+  private def pack(feeds: RDD[Feed], types: Seq[DataType], spec: String, shards: Int) =
+    feeds.mapPartitionsWithIndex[Shards.Record] { (partitionId, only) =>
+      val feed = only.next()
+      val profiler = new Profiler(spec, shards)
+      TaskContext.get().addTaskCompletionListener[Unit](_ => profiler.close())
+      val writer = BlockWriter.dense(types, partitionId)
+
+      val blocks = new Iterator[Shards.Record] {
+        private var usable = true
+
+        override def hasNext: Boolean = usable && feed.hasNext
+
+        override def next(): Shards.Record = {
+          feed.fill(writer, Deal.blockRows(writer.firstRow))
+          val shard = Deal.shardOf(partitionId, writer.index, shards)
+          val block = writer.finish(shard)
+          usable = profiler.observe(block)
+          shard -> block
+        }
+      }
+      // `++` evaluates its argument only when the blocks have run out.
+      blocks ++ Iterator.single(shards -> Shards.labelled(partitionId, profiler.finish()))
+    }
+}

@@ -1,0 +1,84 @@
+package roundel.parquet
+
+import scala.collection.mutable
+
+import org.apache.hadoop.fs.Path
+import org.apache.spark.sql.SparkSession
+import org.apache.spark.sql.catalyst.InternalRow
+import org.apache.spark.sql.roundel.{FileShim, SparkShim}
+import org.apache.spark.sql.roundel.FileShim.Listed
+import org.apache.spark.sql.types.StructType
+import org.apache.spark.util.SerializableConfiguration
+
+import roundel.InvalidInputException
+import roundel.data.{Columns, Role}
+
+/** A file as it was when its footer was read, with the reader of its schema. */
+private[roundel] final class ParquetFile(
+    val path: Path,
+    private[parquet] val length: Long,
+    private[parquet] val modified: Long,
+    private[parquet] val folderValues: InternalRow,
+    private[parquet] val reader: FileReader)
+    extends Serializable
+
+/**
+ * Parquet files that are known to hold a fit's columns.
+ *
+ * @param columns all those of the first file
+ * @param rowGroups in the order of the files, and none of them empty
+ */
+private[roundel] final class ParquetTable private (
+    val columns: Columns,
+    val rowGroups: Seq[(ParquetFile, RowGroup)])
+
+private[roundel] object ParquetTable {
+
+  /** Reads the footers. Must run as an action of the session, so that tasks have its settings. */
+  def apply(session: SparkSession, files: Seq[Listed], roles: Seq[(String, Role)]): ParquetTable = {
+    val conf = SparkShim.hadoopConf(session)
+    // Without this, a damaged page that still decodes would be trained on.
+    conf.setBoolean("parquet.page.verify-checksum.enabled", true)
+    val shared = session.sparkContext.broadcast(new SerializableConfiguration(conf))
+
+    val footers = Footer.readAll(session.sparkContext, files.map(_.status.getPath), shared)
+    val filled = files.zip(footers).filter(_._2.rowGroups.nonEmpty)
+    val (first, firstFooter) = filled.headOption.getOrElse {
+      val others = if (files.size > 1) " and all other files are" else " is"
+      throw new InvalidInputException(
+        s"There are no rows to train on: ${files.head.status.getPath}$others empty.")
+    }
+
+    val kinds = select(first, firstFooter, roles).kinds
+    val readers = mutable.Map.empty[Selection, FileReader]
+    def readerOf(file: Listed, footer: Footer) = {
+      val selection = select(file, footer, roles)
+      roles.indices.find(i => selection.kinds(i) != kinds(i)).foreach { i =>
+        throw new InvalidInputException(
+          s"The column '${roles(i)._1}' is of kind ${selection.kinds(i).name} in " +
+            s"${file.status.getPath}, but ${kinds(i).name} in ${first.status.getPath}. Write it " +
+            "with one type in all files.")
+      }
+      def spark =
+        new FileShim.ParquetReader(session, conf, selection.fileSchema, selection.folderSchema)
+      readers.getOrElseUpdate(selection, new FileReader(spark, selection.inputs, shared))
+    }
+
+    val bySchema = mutable.Map.empty[(StructType, StructType), FileReader]
+    val rowGroups = filled.flatMap { case (listed, footer) =>
+      val schemas = (footer.schema, listed.folderSchema)
+      val reader = bySchema.getOrElseUpdate(schemas, readerOf(listed, footer))
+      val path = listed.status.getPath
+      val file = new ParquetFile(path, footer.length, footer.modified, listed.folderValues, reader)
+      footer.rowGroups.map(file -> _)
+    }
+    new ParquetTable(Selection.columns(firstFooter.schema, first.folderSchema), rowGroups)
+  }
+
+  private def select(file: Listed, footer: Footer, roles: Seq[(String, Role)]) =
+    try Selection(footer.schema, file.folderSchema, roles)
+    catch {
+      case e: InvalidInputException =>
+        throw new InvalidInputException(s"In ${file.status.getPath}: ${e.getMessage}")
+    }
+}

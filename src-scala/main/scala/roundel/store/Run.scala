@@ -1,0 +1,102 @@
+package roundel.store
+
+import java.time.{Instant, ZoneOffset}
+import java.time.format.DateTimeFormatter
+import java.util.{Locale, UUID}
+
+import com.fasterxml.jackson.databind.JsonNode
+import org.apache.hadoop.fs.Path
+import org.apache.spark.sql.{DataFrame, SparkSession}
+import org.apache.spark.sql.roundel.FileShim.Listed
+
+import roundel.{CancelledException, RoundelException}
+import roundel.fit.Progress
+import roundel.score.ModelFile
+import roundel.util.Json
+
+/**
+ * One fit's dealings with a store: its prepared data and its log.
+ *
+ * @param runId names the log's folder, which other fits may share
+ * @param stage the class, uid and params of the estimator
+ */
+private[roundel] final class Run(
+    session: SparkSession,
+    url: String,
+    runId: Option[String],
+    stage: JsonNode,
+    progress: Progress) {
+  private val started = Instant.now
+  private val id = s"${Run.Stamp.format(started)}-${UUID.randomUUID.toString.take(8)}"
+
+  private lazy val store = new Store(session, url)
+  private lazy val log = new Path(new Path(store.runs, runId.getOrElse(id)), s"fit-$id.json")
+  private lazy val prepared = new PreparedData(store, progress.tell)
+
+  private var begun = false
+  private var source = Option.empty[String]
+
+  /** Starts the log, which also shows that the store can be written, read and listed. */
+  def begin(): Unit = {
+    store.write(log, record("running"))
+    begun = true
+    store.read(log)
+    store.list(store.data)
+    progress.tell(s"logging to $log")
+  }
+
+  def prepare(data: DataFrame): Seq[Listed] = {
+    val files = prepared.of(data)
+    reads(files.head.status.getPath.getParent.toString)
+    files
+  }
+
+  /** Notes for the log where the rows are. */
+  def reads(path: String): Unit = source = Some(path)
+
+  /** What a prepared file is called in a message, which may be read when the file is gone. */
+  def title(file: Path): String = s"partition ${PartWriter.partition(file)}"
+
+  /** Tidies up and completes the log. Trouble here costs neither the model nor the fit's error. */
+  def end(outcome: Either[Throwable, ModelFile]): Unit = if (begun) {
+    // The clients of HDFS and S3 refuse to work on an interrupted thread.
+    val interrupted = Thread.interrupted()
+    try {
+      warnOfFailure(prepared.close())
+      warnOfFailure(store.write(log, ended(outcome)))
+    } finally if (interrupted) Thread.currentThread.interrupt()
+  }
+
+  private def warnOfFailure(step: => Unit): Unit =
+    try step
+    catch { case e: RoundelException => progress.note(s"warning: ${e.getMessage}") }
+
+  private def ended(outcome: Either[Throwable, ModelFile]) = {
+    val time = "ended" -> Instant.now.toString
+    outcome match {
+      case Right(model) =>
+        val history = Json.parse(model.summary.historyJson)
+        record("succeeded", time, "bestEpoch" -> model.summary.bestEpoch, "history" -> history)
+      case Left(_: CancelledException | _: InterruptedException) =>
+        record("cancelled", time, "history" -> progress.history)
+      case Left(e) => record("failed", time, "error" -> e.toString, "history" -> progress.history)
+    }
+  }
+
+  private def record(outcome: String, more: (String, Any)*) = Json.obj(
+    Seq(
+      "formatVersion" -> Run.FormatVersion,
+      "outcome" -> outcome,
+      "application" -> session.sparkContext.applicationId,
+      "sparkVersion" -> session.version,
+      "stage" -> stage,
+      "data" -> source,
+      "started" -> started.toString) ++ more: _*)
+}
+
+private object Run {
+  private val FormatVersion = 1
+
+  private val Stamp =
+    DateTimeFormatter.ofPattern("yyyyMMdd'T'HHmmss'Z'", Locale.ROOT).withZone(ZoneOffset.UTC)
+}

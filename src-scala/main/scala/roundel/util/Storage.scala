@@ -1,0 +1,53 @@
+package roundel.util
+
+import scala.util.control.NonFatal
+
+import org.apache.hadoop.fs.Path
+
+import roundel.{InvalidInputException, RoundelException}
+
+/** What all uses of a Hadoop file system share: the reading of URLs, and the form of errors. */
+private[roundel] object Storage {
+
+  /** A colon before digits and a slash starts a port. After anything else it starts a password. */
+  private val Password = """^[\w+.-]+://[^/@:\[]*:(?!\d*(/|$)).*@""".r
+  private val Token = """^[\w+.-]+://.*\?.*=""".r
+
+  /**
+   * Refuses a URL with a secret in it. We could keep that out of our own messages, but not out of
+   * Hadoop's, Spark's UI and logs, or the params that a model is saved with.
+   *
+   * @param title what the URL is, in a message
+   */
+  def parse(url: String, title: String): Path = {
+    if (Seq(Password, Token).exists(_.findFirstIn(url.trim).nonEmpty)) {
+      throw new InvalidInputException(
+        s"The URL of $title holds a password or a token, which would end up in logs. Give the " +
+          "credentials to Hadoop instead, as in spark.hadoop.fs.s3a.secret.key.")
+    }
+    try new Path(url)
+    catch {
+      case e: IllegalArgumentException =>
+        throw new InvalidInputException(s"'$url' cannot be the URL of $title: ${e.getMessage}.")
+    }
+  }
+
+  /** Turns whatever goes wrong in the body into "Cannot `action`: the reason. `remedy`". */
+  def attempt[T](action: => String, remedy: => String)(body: => T): T =
+    try body
+    catch {
+      case e @ (_: RoundelException | _: InvalidInputException) => throw e
+      // A connector whose own dependencies are missing fails to link.
+      case e @ (NonFatal(_) | _: LinkageError) =>
+        throw new RoundelException(s"Cannot $action: ${reason(e)}. $remedy").initCause(e)
+    }
+
+  private val MostCauses = 10
+
+  private def reason(error: Throwable) = {
+    val root = Iterator.iterate(error)(_.getCause).takeWhile(_ != null).take(MostCauses).toList.last
+    // HDFS appends the server's stack trace.
+    val message = Option(root.getMessage).map(_.takeWhile(_ != '\n').trim.stripSuffix("."))
+    root.getClass.getSimpleName + message.fold("")(": " + _)
+  }
+}
