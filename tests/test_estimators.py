@@ -159,3 +159,10 @@ def test_parquet_is_scored_in_batches_with_rows_skipped(spark, classifier, table
     assert plan.index("ColumnarToRow") < plan.index("RoundelScore")
     assert plan.count("ToRow") == 1
     assert sorted(scored.collect()) == sorted(skipping.transform(gaps).collect())
+
+
+def test_predict_takes_the_field_of_a_null_struct_as_null(table):
+    nested = table.select(F.struct("a").alias("s"), "y")
+    model = NeuralRegressor(featuresCols=["s.a"], labelCol="y", handleInvalid="keep", epochs=1)
+    model = model.fit(nested)
+    assert model.predict(Row(s=None)) == model.predict(Row(s=Row(a=None)))

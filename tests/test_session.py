@@ -51,6 +51,11 @@ def test_an_estimator_attaches_the_jar_to_a_running_cluster(tmp_path):
     assert_both_sessions(output, [OUR_JAR], None)
 
 
+def test_a_fit_uses_each_row_once_though_spark_speculates(tmp_path):
+    output = python(PROGRAMS / "speculate.py", CLUSTER, cwd=tmp_path, env=CLUSTER_ENV)
+    assert json.loads(output.splitlines()[-1]) == {"speculated": True, "rows": [400, 400]}
+
+
 def test_configure_returns_the_running_session(spark):
     assert roundel.configure(SparkSession.builder).getOrCreate() is spark
 

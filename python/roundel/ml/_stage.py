@@ -7,9 +7,10 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from pyspark.errors import IllegalArgumentException
+from pyspark.ml.common import _java2py
 from pyspark.ml.linalg import Vector
 from pyspark.ml.param import Param
 from pyspark.ml.util import JavaMLReadable, JavaMLReader, JavaMLWritable
@@ -191,10 +192,12 @@ class TrainedNetwork(Stage, JavaModel):
                 f"{method} takes a Row, a dict or a Vector, but got a {type(value).__name__}."
             )
         self._transfer_scoring_params()
-        if not isinstance(value, Vector):
-            value = to_jvm_row(value, list(self._java_obj.inputCols()))
         with roundel_errors():
-            return self._call_java(method, value)
+            if isinstance(value, Vector):
+                return self._call_java(method, value)
+            row = to_jvm_row(value, list(self._java_obj.inputCols()))
+            calls = cast(Any, attach()._jvm).roundel.ml.RowCalls
+            return _java2py(attach(), calls.call(self._java_obj, method, row))
 
     def _transfer_scoring_params(self) -> None:
         """Spares `predict` the hundreds of JVM calls that sending every param takes."""

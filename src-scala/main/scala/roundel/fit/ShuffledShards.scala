@@ -1,6 +1,6 @@
 package roundel.fit
 
-import org.apache.spark.{HashPartitioner, TaskContext}
+import org.apache.spark.{HashPartitioner, InterruptibleIterator, TaskContext}
 import org.apache.spark.rdd.{RDD, ShuffledRDD}
 import org.apache.spark.sql.types.DataType
 
@@ -55,6 +55,9 @@ private object ShuffledShards {
         }
       }
       // `++` evaluates its argument only when the blocks have run out.
-      blocks ++ Iterator.single(shards -> Shards.labelled(partitionId, profiler.finish()))
+      val records =
+        blocks ++ Iterator.single(shards -> Shards.labelled(partitionId, profiler.finish()))
+      // Not every query looks for a kill itself.
+      new InterruptibleIterator(TaskContext.get(), records)
     }
 }

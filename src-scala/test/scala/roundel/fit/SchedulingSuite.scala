@@ -88,6 +88,22 @@ abstract class GangSuite(master: String, settings: Map[String, String] = Map.emp
     assertFails[SparkException]("cancelled")(result(fit))
     assertNextFitWorks()
   }
+
+  test("cancelling a fit while it packs a query that never looks for a kill frees the slots") {
+    val endless =
+      spark.sparkContext.parallelize(1 to 3, 3).flatMap(_ => Iterator.continually((1.0, 2.0)))
+    val progress = new ProgressQueue
+    val fit = inBackground(regressor.fitWithProgress(
+      spark.createDataFrame(endless).toDF("x", "y"),
+      progress))
+    def packing = Thread.getAllStackTraces.values.stream
+      .anyMatch(_.exists(_.getClassName.startsWith("roundel.fit.ShuffledShards")))
+    eventually(
+      assert(spark.sparkContext.statusTracker.getExecutorInfos.exists(_.numRunningTasks > 0)))
+    progress.cancel()
+    assertFails[CancelledException]()(result(fit))
+    eventually(assert(!packing))
+  }
 }
 
 class EightSlotsSuite extends GangSuite("local[8]")
