@@ -127,7 +127,11 @@ impl<'a, B: Backend> Trainer<'a, B> {
                 self.assemble(batch)?;
                 let dealer = &self.share.dealer;
                 let rows = (dealer.rows_in(batch..batch + 1), dealer.rows_in(first..end));
-                let seed = spec.seed(Draw::Dropout, (epoch - 1) * batches + batch);
+                let earlier = (epoch - 1) * batches + batch;
+                let seed = spec.seed(Draw::Dropout, earlier);
+                // Running statistics begin as a plain mean of the batches. Their start of 0 and 1
+                // would otherwise linger for hundreds of steps beside a raw column such as a year.
+                self.stepper.program.set_least_momentum(1.0 / (earlier + 1) as f64);
                 self.stepper.learn(&self.batch, rows, seed, self.gang)?;
                 if let Some(loss) = self.measure(&mut tally)? {
                     self.watchdog.batch(self.step + 1, loss, &mut self.stepper.program)?;

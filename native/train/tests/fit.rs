@@ -284,6 +284,23 @@ fn a_number_inside_a_sparse_vector_is_standardized_and_a_missing_vector_stays_sm
 }
 
 #[test]
+fn batch_norm_on_a_raw_column_scores_well_after_a_few_steps() {
+    let x = noise(1, 400);
+    let table = Table::default().numbers("x", "feature", x.iter().map(|x| 2014.0 + x)).numbers(
+        "y",
+        "label",
+        x.clone(),
+    );
+    let nodes = json!([
+        {"op": "input", "column": "x"}, {"op": "batch_norm", "inputs": [0]},
+        {"op": "dense", "inputs": [1], "units": 1},
+    ]);
+    let params = json!({"network": network(nodes), "optimizer": "sgd", "learningRate": 0.1, "epochs": 15, "batchSize": 400});
+    let predictions = table.predict(&table.fit(params).unwrap());
+    assert!(predictions.iter().zip(x).all(|(p, x)| (p - x).abs() < 0.1));
+}
+
+#[test]
 fn several_heads_learn_their_own_labels() {
     let x = noise(1, 600);
     let class = |x: &f64| (1.5 * (x + 1.0)).floor();

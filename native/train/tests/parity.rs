@@ -211,8 +211,9 @@ impl<'a> Run<'a> {
         let (mut loss, mut gradients) = ([0.0f64], vec![0.0; self.stepper.program.gradients().len]);
         for first in (0..case.rows).step_by(size) {
             // Of three ranks one gets no rows, and the others unequal shares.
-            let is_mine =
-                |row: &usize| usize::from(row % 3 == 0) % self.gang.size() == self.gang.rank();
+            let is_mine = |row: &usize| {
+                usize::from(row.is_multiple_of(3)) % self.gang.size() == self.gang.rank()
+            };
             let mine: Vec<usize> = (first..first + size).filter(is_mine).collect();
             let counts = (size as u64, case.rows as u64);
             self.stepper.learn(&self.batch(&mine), counts, 0, self.gang).unwrap();

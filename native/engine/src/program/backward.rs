@@ -84,6 +84,19 @@ impl<B: Backend> Sweep<'_, B> {
         }
     }
 
+    fn concat(&mut self, id: usize) {
+        let (memory, rows) = (self.memory, self.pass.rows);
+        let dy = self.gradient(id).matrix(memory.lanes(id, rows), memory.graph.last_axis(id));
+        let mut first = 0;
+        for &part in &memory.graph.network().nodes[id].inputs {
+            let cols = memory.graph.last_axis(part);
+            self.send(part, |backend, dx| {
+                backend.copy(dy.columns(first, cols), dx.matrix(dy.rows, cols))
+            });
+            first += cols;
+        }
+    }
+
     fn node<P: Peers>(&mut self, id: usize, peers: &mut P) -> Result<(), P::Error> {
         let memory = self.memory;
         let Pass { rows, global_rows, seed } = self.pass;
@@ -92,12 +105,16 @@ impl<B: Backend> Sweep<'_, B> {
             self.dense(id, bias);
             return Ok(());
         }
+        if node.op == Op::Concat {
+            self.concat(id);
+            return Ok(());
+        }
         let input = node.inputs[0];
         let (x, y) = (memory.lanes_of(input, rows), memory.lanes_of(id, rows));
         let dy = self.gradient(id).matrix(y.rows, y.cols);
         let dweight = |nth| memory.tensor(memory.gradients, id, nth);
         match &node.op {
-            Op::Input { .. } | Op::Constant { .. } | Op::Argmax | Op::Dense { .. } => {
+            Op::Input { .. } | Op::Constant { .. } | Op::Argmax | Op::Dense { .. } | Op::Concat => {
                 unreachable!("no gradient comes this way to {:?}", node.op)
             }
             Op::Relu if memory.places[id].fused => {
@@ -137,16 +154,6 @@ impl<B: Backend> Sweep<'_, B> {
                 let dy = dy.span.matrix(rows, memory.graph.width(id));
                 backend.dropout(dy, *rate, derive_seed(seed, &[id as u64]), keys, dx);
             }),
-            Op::Concat => {
-                let mut first = 0;
-                for &part in &node.inputs {
-                    let cols = memory.graph.last_axis(part);
-                    self.send(part, |backend, dx| {
-                        backend.copy(dy.columns(first, cols), dx.matrix(dy.rows, cols));
-                    });
-                    first += cols;
-                }
-            }
             Op::Reshape { .. } => {
                 self.send(input, |backend, dx| backend.copy(dy, dx.matrix(dy.rows, dy.cols)));
             }

@@ -1,6 +1,6 @@
 //! The forward pass.
 
-use super::{Input, Pass, Peers, Place, Program, activation, arithmetic, sum_over_ranks};
+use super::{Input, Pass, Peers, Place, Program, Source, activation, arithmetic, sum_over_ranks};
 use crate::{Backend, Op, derive_seed};
 
 impl<B: Backend> Program<B> {
@@ -19,6 +19,11 @@ impl<B: Backend> Program<B> {
     ) -> Result<(), P::Error> {
         self.pass = Pass { global_rows, seed, ..self.pass };
         self.run(true, peers)
+    }
+
+    /// Gives the coming batches at least this share in batch norm's running statistics.
+    pub fn set_least_momentum(&mut self, share: f64) {
+        self.least_momentum = share;
     }
 
     fn run<P: Peers>(&mut self, training: bool, peers: &mut P) -> Result<(), P::Error> {
@@ -44,8 +49,8 @@ impl<B: Backend> Program<B> {
         let (backend, memory) = (&mut self.backend, &self.memory);
         let Pass { rows, global_rows, seed } = self.pass;
         let node = &memory.graph.network().nodes[id];
-        let Place { fused, unformed, .. } = memory.places[id];
-        if unformed {
+        let Place { fused, unformed, in_batch, .. } = memory.places[id];
+        if unformed || in_batch.is_some() {
             return Ok(());
         }
         let weight = |nth| memory.tensor(memory.weights, id, nth);
@@ -87,7 +92,8 @@ impl<B: Backend> Program<B> {
                     backend.batch_sums(x, x.span, sums);
                     sum_over_ranks(backend, sums, peers)?;
                     let count = memory.lanes(id, global_rows);
-                    backend.batch_moments(sums, count, *momentum, [batch, moments]);
+                    let momentum = momentum.max(self.least_momentum);
+                    backend.batch_moments(sums, count, momentum, [batch, moments]);
                     moments = batch;
                 }
                 backend.batch_norm(x, moments, memory.norm(id, *epsilon), y.span);
@@ -103,8 +109,11 @@ impl<B: Backend> Program<B> {
             Op::Dropout { .. } => backend.copy(input(), y),
             Op::Concat => {
                 let mut first = 0;
-                for &part in &node.inputs {
-                    let x = memory.lanes_of(part, rows);
+                for &source in &memory.places[id].sources {
+                    let x = match source {
+                        Source::Node(part) => memory.lanes_of(part, rows),
+                        Source::Batch(slot) => memory.slot(slot, rows),
+                    };
                     backend.copy(x, y.columns(first, x.cols));
                     first += x.cols;
                 }

@@ -19,6 +19,18 @@ pub struct Place {
     pub unformed: bool,
     /// The nodes that a dense node multiplies, each with its first row in the kernel.
     pub parts: Vec<(usize, usize)>,
+    /// Set on an input that only concats read. They copy it straight from the batch.
+    pub in_batch: Option<Slot>,
+    /// What a concat copies, in order.
+    pub sources: Vec<Source>,
+}
+
+/// A part of a concat.
+#[derive(Clone, Copy)]
+pub enum Source {
+    Node(usize),
+    /// Inputs that lie side by side, which are often all the numbers of a table.
+    Batch(Slot),
 }
 
 /// A graph, and where on its back end everything lies.
@@ -175,6 +187,12 @@ fn plan_nodes(
     let inputs = network.nodes.iter().flat_map(|node| &node.inputs);
     inputs.chain(&results).for_each(|&node| readers[node] += 1);
     let unformed = find_unformed(graph, layout, &results);
+    let mut concat_readers = vec![0; network.nodes.len()];
+    for (id, node) in network.nodes.iter().enumerate() {
+        if node.op == Op::Concat && !unformed[id] {
+            node.inputs.iter().for_each(|&input| concat_readers[input] += 1);
+        }
+    }
 
     let mut places: Vec<Place> = Vec::with_capacity(network.nodes.len());
     for (id, node) in network.nodes.iter().enumerate() {
@@ -186,8 +204,12 @@ fn plan_nodes(
             places.push(places[input].clone());
             continue;
         }
-        let len = if unformed[id] { 0 } else { capacity * graph.width(id) };
-        let mut place = Place { unformed: unformed[id], ..Place::default() };
+        let in_batch = match network.column(id).map(|column| layout.inputs[column]) {
+            Some(Input::Dense(slot)) if readers[id] == concat_readers[id] => Some(slot),
+            _ => None,
+        };
+        let len = if unformed[id] || in_batch.is_some() { 0 } else { capacity * graph.width(id) };
+        let mut place = Place { unformed: unformed[id], in_batch, ..Place::default() };
         place.gradient = planner.take(if trains && learns[id] { len } else { 0 });
         place.value = match node.op {
             Op::Reshape { .. } => places[node.inputs[0]].value,
@@ -196,11 +218,25 @@ fn plan_nodes(
         match node.op {
             Op::BatchNorm { .. } => place.statistics = planner.take(6 * graph.last_axis(id)),
             Op::Dense { .. } => place.parts = parts(graph, &unformed, node.inputs[0]),
+            Op::Concat => place.sources = sources(&node.inputs, &places),
             _ => {}
         }
         places.push(place);
     }
     places
+}
+
+fn sources(inputs: &[usize], places: &[Place]) -> Vec<Source> {
+    let mut sources = Vec::new();
+    for &input in inputs {
+        match (sources.last_mut(), places[input].in_batch) {
+            (Some(Source::Batch(run)), Some(slot)) if run.offset + run.width == slot.offset => {
+                run.width += slot.width;
+            }
+            (_, slot) => sources.push(slot.map_or(Source::Node(input), Source::Batch)),
+        }
+    }
+    sources
 }
 
 fn sparse_word(graph: &Graph, layout: &Layout, node: usize) -> Option<usize> {

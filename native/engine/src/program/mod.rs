@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 pub use batch::{Input, Layout, Objective, Rows, Slot, Supervision};
 pub use memory::row_bytes;
-use memory::{Memory, Place};
+use memory::{Memory, Place, Source};
 
 use crate::{Activation, Arithmetic, Backend, Error, Graph, Op, Result, Span};
 
@@ -60,6 +60,7 @@ pub struct Program<B> {
     backend: B,
     memory: Memory,
     pass: Pass,
+    least_momentum: f64,
     /// Which nodes the backward pass has brought a gradient to.
     reached: Vec<bool>,
 }
@@ -94,7 +95,7 @@ impl<B: Backend> Program<B> {
 
     fn new(backend: B, memory: Memory) -> Self {
         let reached = vec![false; memory.places.len()];
-        Self { backend, memory, pass: Pass::default(), reached }
+        Self { backend, memory, pass: Pass::default(), least_momentum: 0.0, reached }
     }
 
     /// The device that holds the spans below.
