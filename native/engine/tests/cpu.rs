@@ -29,10 +29,17 @@ fn products_equal_the_plain_triple_loop() {
         (300, 33, 290),
     ];
     let transposes = [None, Some(Operand::Left), Some(Operand::Right)];
-    for (m, k, n) in sizes {
-        let (a, b) = (values(1, m * k), values(2, k * n));
+    // Out of ten: the columns of `a` that are zero throughout, as ReLU leaves them.
+    for ((m, k, n), dead) in sizes.into_iter().flat_map(|size| [0, 4, 10].map(|dead| (size, dead)))
+    {
+        let b = values(2, k * n);
         for transpose in transposes {
             let (left, right) = (transpose == transposes[1], transpose == transposes[2]);
+            let mut a = values(1, m * k);
+            for (at, value) in a.iter_mut().enumerate() {
+                let col = at % if left { m } else { k };
+                *value *= f32::from(derive_seed(4, &[col as u64]) % 10 >= dead);
+            }
             let term = |i: usize, p: usize, j: usize| {
                 a[if left { p * m + i } else { i * k + p }]
                     * b[if right { j * k + p } else { p * n + j }]
@@ -47,7 +54,10 @@ fn products_equal_the_plain_triple_loop() {
                 let y = upload(&mut cpu, m, n, &vec![f32::NAN; m * n]);
                 cpu.matmul(a, b, transpose, y);
                 let same = cpu.read(y.span, |y| y == expected).unwrap();
-                assert!(same, "{m} x {k} x {n}, {transpose:?}, {isa:?}, {threads} threads");
+                assert!(
+                    same,
+                    "{m} x {k} x {n}, {dead} dead, {transpose:?}, {isa:?}, {threads} threads"
+                );
             }
         }
     }

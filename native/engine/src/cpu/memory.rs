@@ -24,6 +24,7 @@ impl Memory {
                     device: "cpu".into(),
                 }
             })?;
+        prefer_huge_pages(&words);
         let start = words.as_ptr().align_offset(ALIGNMENT * size_of::<f32>());
         Ok(self.keep(Buffer::Owned(words), start, len))
     }
@@ -71,6 +72,23 @@ impl Memory {
         assert!(span.start <= len && span.len <= len - span.start, "{span:?} is out of bounds");
         base.wrapping_add(span.start)
     }
+}
+
+/// A product walks down the columns of a large matrix, and so through a new small page with each row.
+fn prefer_huge_pages(words: &[f32]) {
+    const HUGE_PAGE: usize = 2 << 20;
+    let skipped = words.as_ptr().align_offset(HUGE_PAGE).min(words.len());
+    let bytes = size_of_val(&words[skipped..]) / HUGE_PAGE * HUGE_PAGE;
+    #[cfg(target_os = "linux")]
+    if bytes > 0 {
+        use rustix::mm::{Advice, madvise};
+        let start = words[skipped..].as_ptr().cast_mut().cast();
+        // SAFETY: the pages are within the slice, and this advice changes none of their content.
+        // It is only advice, so a refusal does no harm.
+        let _ = unsafe { madvise(start, bytes, Advice::LinuxHugepage) };
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = bytes;
 }
 
 fn overlap(a: &Span, b: &Span) -> bool {

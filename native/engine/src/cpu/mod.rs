@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use bytemuck::{cast_slice, cast_slice_mut};
 pub use isa::Isa;
-use matmul::Sizes;
+use matmul::{Live, Sizes};
 use memory::Memory;
 use threads::Threads;
 
@@ -80,12 +80,17 @@ fn row_of(words: &[f32], matrix: Matrix, row: usize) -> &[f32] {
 pub struct Cpu {
     memory: Memory,
     threads: Threads,
+    live: Live,
 }
 
 impl Cpu {
     /// A back end that keeps at most `threads` threads busy.
     pub fn new(threads: usize, isa: Isa) -> Result<Self> {
-        Ok(Self { memory: Memory::default(), threads: Threads::new(threads, isa)? })
+        Ok(Self {
+            memory: Memory::default(),
+            threads: Threads::new(threads, isa)?,
+            live: Live::default(),
+        })
     }
 }
 
@@ -137,7 +142,7 @@ impl Backend for Cpu {
         let k = if transpose == Some(Operand::Left) { a.rows } else { a.cols };
         let sizes = Sizes { m: y.rows, k, n: y.cols };
         let (operands, [y]) = self.memory.borrow([a.span, b.span], [y.span]);
-        matmul::matmul(&self.threads, sizes, transpose, operands, y);
+        matmul::matmul(&self.threads, &mut self.live, sizes, transpose, operands, y);
     }
 
     fn add_bias(&mut self, bias: Option<Span>, relu: bool, y: Matrix) {

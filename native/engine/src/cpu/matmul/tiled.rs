@@ -7,6 +7,7 @@
 
 use std::arch::x86_64::{__m256, __m512, _MM_HINT_T1, _mm_prefetch};
 use std::mem::MaybeUninit;
+use std::ptr::null;
 
 use super::vectors::{Vector, transpose};
 use super::{Product, Sizes, Strided};
@@ -38,38 +39,68 @@ pub unsafe fn avx2(product: Product) {
     unsafe { multiply::<__m256, 2>(product) }
 }
 
-/// The cache lines of the next panel, as runs of `1 << shift` lines. Each step of a tile asks for one.
+/// The part of `b` that makes one panel.
 #[derive(Clone, Copy)]
-struct Ahead {
-    start: *const f32,
-    run_step: usize,
-    shift: u32,
-    next: usize,
-    lines: usize,
+struct Strip<'a> {
+    b: Strided,
+    /// Its rows of `b`, if not the first `depth`.
+    rows: Option<&'a [u32]>,
+    depth: usize,
+    width: usize,
 }
 
-impl Ahead {
+impl<'a> Strip<'a> {
     #[inline(always)]
-    fn new(b: Strided, depth: usize, width: usize) -> Self {
-        let (runs, run_step, run) =
-            if b.col == 1 { (depth, b.row, width) } else { (width, b.col, depth) };
-        let shift = run.div_ceil(LINE).next_power_of_two().ilog2();
-        // By the end of each line's worth, since a run's first line came with the panel before it.
-        Self {
-            start: b.start.wrapping_add(LINE - 1),
-            run_step,
-            shift,
-            next: 0,
-            lines: runs << shift,
-        }
+    fn new(
+        product: &Product<'a>,
+        (first, depth): (usize, usize),
+        (left, width): (usize, usize),
+    ) -> Self {
+        let (depth, width) =
+            (depth.min(product.sizes.k - first), width.min(product.sizes.n - left));
+        let rows = product.b_rows.map(|rows| &rows[first..first + depth]);
+        Self { b: product.b.from(if rows.is_some() { 0 } else { first }, left), rows, depth, width }
+    }
+
+    #[inline(always)]
+    fn row(&self, step: usize) -> usize {
+        self.rows.map_or(step, |rows| rows[step] as usize)
+    }
+}
+
+/// The cache lines of the next strip, run by run. Each step of a tile asks for one.
+struct Ahead<'a> {
+    strip: Strip<'a>,
+    runs: usize,
+    run_len: usize,
+    next_run: usize,
+    position: *const f32,
+    end: *const f32,
+}
+
+impl<'a> Ahead<'a> {
+    #[inline(always)]
+    fn new(strip: Strip<'a>) -> Self {
+        let (runs, run_len) = match strip.depth {
+            0 => (0, 0),
+            depth if strip.b.col == 1 => (depth, strip.width),
+            depth => (strip.width, strip.row(depth - 1) + 1 - strip.row(0)),
+        };
+        Self { strip, runs, run_len, next_run: 0, position: null(), end: null() }
     }
 
     #[inline(always)]
     fn fetch(&mut self) {
-        if self.next < self.lines {
-            let (run, line) = (self.next >> self.shift, self.next & ((1 << self.shift) - 1));
-            prefetch(self.start.wrapping_add(run * self.run_step + line * LINE));
-            self.next += 1;
+        if self.position < self.end {
+            prefetch(self.position);
+            self.position = self.position.wrapping_add(LINE);
+        } else if self.next_run < self.runs {
+            let (row, col) =
+                if self.strip.b.col == 1 { (self.next_run, 0) } else { (0, self.next_run) };
+            self.position = self.strip.b.from(self.strip.row(row), col).start;
+            // A run need not start where a line does.
+            self.end = self.position.wrapping_add(self.run_len + LINE - 1);
+            self.next_run += 1;
         }
     }
 }
@@ -97,7 +128,7 @@ struct Tile {
 
 #[inline(always)]
 unsafe fn multiply<V: Vector, const REGISTERS: usize>(product: Product) {
-    let Product { sizes: Sizes { m, k, n }, a, b, y, y_row } = product;
+    let Product { sizes: Sizes { m, k, n }, a, y, y_row, .. } = product;
     let mut panel = Panel(MaybeUninit::uninit());
     let (panel, panel_row) = (panel.0.as_mut_ptr().cast::<f32>(), REGISTERS * V::LANES);
     let full_depth = k.div_ceil(k.div_ceil(DEPTH)).next_multiple_of(8);
@@ -105,17 +136,15 @@ unsafe fn multiply<V: Vector, const REGISTERS: usize>(product: Product) {
     for top in (0..m).step_by(band) {
         let bottom = m.min(top + band);
         for first in (0..k).step_by(full_depth) {
-            let depth = full_depth.min(k - first);
             for left in (0..n).step_by(panel_row) {
-                let width = panel_row.min(n - left);
-                // SAFETY: that part of `b` is within the product, and fits in the panel.
-                unsafe { pack::<V>(b.from(first, left), depth, width, panel, panel_row) };
-                let next = if left + width < n {
-                    b.from(first, left + width)
-                } else {
-                    b.from(first + depth, 0)
-                };
-                let mut ahead = Ahead::new(next, depth, panel_row);
+                let strip = Strip::new(&product, (first, full_depth), (left, panel_row));
+                let Strip { depth, width, .. } = strip;
+                // SAFETY: the strip is within the product, and fits in the panel.
+                unsafe { pack::<V>(strip, panel, panel_row) };
+                let next =
+                    if left + width < n { (first, left + width) } else { (first + depth, 0) };
+                let mut ahead =
+                    Ahead::new(Strip::new(&product, (next.0, full_depth), (next.1, panel_row)));
                 let registers = width.div_ceil(V::LANES);
                 for row in (top..bottom).step_by(ROWS) {
                     let tile = Tile {
@@ -144,43 +173,46 @@ unsafe fn multiply<V: Vector, const REGISTERS: usize>(product: Product) {
     }
 }
 
-/// Copies `[depth, width]` of `b` into a panel, with zeros up to a whole register.
+/// Copies a strip into a panel, with zeros up to a whole register.
 #[inline(always)]
-unsafe fn pack<V: Vector>(
-    b: Strided,
-    depth: usize,
-    width: usize,
-    panel: *mut f32,
-    panel_row: usize,
-) {
-    // SAFETY: reads stay within `[depth, width]`, and writes within the panel's rows.
+unsafe fn pack<V: Vector>(strip: Strip, panel: *mut f32, panel_row: usize) {
+    let Strip { b, rows, depth, width } = strip;
+    let place = |step: usize, col: usize| panel.wrapping_add(step * panel_row + col);
+    // SAFETY: reads stay within the strip or what was picked of it, and writes within the panel.
     unsafe {
         if b.col == 1 {
-            for row in 0..depth {
+            for step in 0..depth {
+                let row = strip.row(step);
                 for col in (0..width).step_by(V::LANES) {
                     let values = V::load_first(b.from(row, col).start, V::LANES.min(width - col));
-                    values.store_first(panel.add(row * panel_row + col), V::LANES);
+                    values.store_first(place(step, col), V::LANES);
                 }
             }
             return;
         }
         let (even_depth, even_width) = (depth / 8 * 8, width / 8 * 8);
+        let mut picked = MaybeUninit::<[f32; 8 * DEPTH]>::uninit();
+        let picked = picked.as_mut_ptr().cast::<f32>();
         for col in (0..even_width).step_by(8) {
-            for row in (0..even_depth).step_by(8) {
-                transpose(
-                    b.from(row, col).start,
-                    b.col,
-                    panel.add(row * panel_row + col),
-                    panel_row,
-                );
+            let mut columns = (b.from(0, col).start, b.col);
+            if let Some(rows) = rows {
+                for nth in 0..8 {
+                    let (from, to) = (b.from(0, col + nth).start, picked.add(nth * DEPTH));
+                    rows.iter()
+                        .enumerate()
+                        .for_each(|(step, &row)| *to.add(step) = *from.add(row as usize));
+                }
+                columns = (picked, DEPTH);
+            }
+            for step in (0..even_depth).step_by(8) {
+                transpose(columns.0.add(step), columns.1, place(step, col), panel_row);
             }
         }
-        for row in 0..depth {
-            for col in
-                (if row < even_depth { even_width } else { 0 })..width.next_multiple_of(V::LANES)
-            {
-                *panel.add(row * panel_row + col) =
-                    if col < width { *b.from(row, col).start } else { 0.0 };
+        for step in 0..depth {
+            let done = if step < even_depth { even_width } else { 0 };
+            for col in done..width.next_multiple_of(V::LANES) {
+                *place(step, col) =
+                    if col < width { *b.from(strip.row(step), col).start } else { 0.0 };
             }
         }
     }
