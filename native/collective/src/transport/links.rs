@@ -16,6 +16,10 @@ const HEADER_BYTES: usize = size_of::<Call>();
 /// Writes alternate with reads at this size, so that neither direction waits long for the other.
 const WRITE_BYTES: usize = 1 << 20;
 
+/// A neighbour is usually only moments behind, and a core that has gone to sleep, above all a virtual
+/// one, is slow to come back. So a hop keeps trying for this long before it sleeps.
+const PATIENCE: Duration = Duration::from_millis(2);
+
 /// Where the bytes of a hop go.
 pub(crate) trait Sink {
     /// Room for the next bytes. Empty once all have come.
@@ -84,6 +88,7 @@ impl Links {
                     let (peer, waited) = (link.peer.clone(), deadline.waited());
                     return Err(Error::TimedOut { peer, what, waited });
                 }
+                _ if waited < PATIENCE => std::thread::yield_now(),
                 (false, false) => wait(&mut [to_write, to_read])?,
                 (false, true) => wait(&mut [to_write])?,
                 (true, false) => wait(&mut [to_read])?,
