@@ -223,6 +223,11 @@ fn encode_cell(
     words: &mut [f32],
     entries: &mut Vec<[f32; 2]>,
 ) -> bool {
+    if let (Encoding::Dense { means, factors }, Some(cell)) = (encoding, cell)
+        && cell.convert(factors.as_deref().map(|factors| (&means[..], factors)), words)
+    {
+        return true;
+    }
     let mut whole = true;
     match encoding {
         Encoding::Dense { means, factors: None } => fill(cell, words, |position, value| {

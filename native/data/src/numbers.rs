@@ -206,6 +206,39 @@ impl Cell<'_> {
         valid
     }
 
+    /// Writes a dense cell of floats in one vectorized pass: each value as it is, or standardized by
+    /// means and factors. Returns false if it is another kind of cell, or some value needs a look.
+    #[inline]
+    pub fn convert(&self, scaling: Option<(&[f64], &[f64])>, words: &mut [f32]) -> bool {
+        fn run<T: Copy + Into<f64>>(
+            values: &[T],
+            scaling: Option<(&[f64], &[f64])>,
+            words: &mut [f32],
+        ) -> bool {
+            let mut clean = true;
+            let pairs = words.iter_mut().zip(values.iter().map(|&value| value.into()));
+            match scaling {
+                None => pairs.for_each(|(word, value)| {
+                    *word = value as f32;
+                    clean &= is_valid(value);
+                }),
+                Some((means, factors)) => {
+                    pairs.zip(means).zip(factors).for_each(|(((word, value), mean), factor)| {
+                        let scaled = (value - mean) * factor;
+                        *word = scaled as f32;
+                        clean &= is_valid(value) & is_valid(scaled);
+                    })
+                }
+            }
+            clean
+        }
+        match (self.values.values, self.values.nulls, self.indices) {
+            (Values::F32(values), None, None) => run(&values[self.range.clone()], scaling, words),
+            (Values::F64(values), None, None) => run(&values[self.range.clone()], scaling, words),
+            _ => false,
+        }
+    }
+
     /// Visits each stored value with its position. The cell must be well formed.
     #[inline]
     pub fn visit(&self, mut visit: impl FnMut(usize, f64)) {
