@@ -49,7 +49,8 @@ impl Rank {
         resources.shards.iter().for_each(|&shard| mine[shard] = true);
         let network = network_bytes(&plan, &graph, &encoder, gang.size());
         // A network too large for the budget gets its memory anyway; the rows then keep a little.
-        let left = resources.memory_bytes.saturating_sub(network);
+        // A quarter is left for the blocks on their way in, and for the allocator's gaps.
+        let left = resources.memory_bytes.saturating_sub(network) / 4 * 3;
         let budget = Budget {
             bytes: left.max(resources.memory_bytes / 8),
             directory: resources.spill_directory,
