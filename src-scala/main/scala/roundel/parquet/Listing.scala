@@ -1,6 +1,8 @@
 package roundel.parquet
 
-import org.apache.hadoop.fs.{FileSystem, Path}
+import scala.util.Try
+
+import org.apache.hadoop.fs.{FileStatus, FileSystem, Path}
 import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.roundel.{FileShim, SparkShim}
 import org.apache.spark.sql.roundel.FileShim.Listed
@@ -19,7 +21,15 @@ private[roundel] object Listing {
     val remedy = "Check the path, its permissions and Hadoop's settings for its file system."
     val files = Storage.attempt(s"list the files at $path", remedy) {
       val fs = path.getFileSystem(SparkShim.hadoopConf(session))
-      FileShim.listTable(session, roots(fs, fs.makeQualified(path)))
+      val qualified = fs.makeQualified(path)
+      val found = roots(fs, qualified)
+      // Whoever names one file means that file, whatever table it belongs to.
+      val isOneFile = found.exists(root => root.isFile && root.getPath == qualified)
+      if (!isOneFile)
+        refuseTables(fs, found.map(r => if (r.isFile) r.getPath.getParent else r.getPath))
+      val listed = FileShim.listTable(session, found.map(_.getPath))
+      if (!isOneFile) refuseTables(fs, listed.map(_.status.getPath.getParent))
+      listed
     }
     if (files.isEmpty) {
       throw new InvalidInputException(
@@ -29,19 +39,34 @@ private[roundel] object Listing {
     files.sortBy(_.status.getPath.toString)
   }
 
-  private def roots(fs: FileSystem, path: Path): Seq[Path] = {
+  private def roots(fs: FileSystem, path: Path): Seq[FileStatus] = {
     val found =
       if (fs.exists(path)) Seq(fs.getFileStatus(path))
-      else Option(fs.globStatus(path)).toSeq.flatMap(_.toSeq)
+      else Option(fs.globStatus(path)).toSeq.flatMap(_.toSeq).filterNot(isHiddenMatch(path, _))
     if (found.isEmpty) throw new InvalidInputException(s"The path $path does not exist.")
-
-    for (root <- found if root.isDirectory; log <- TableLogs) {
-      if (fs.exists(new Path(root.getPath, log))) {
-        throw new InvalidInputException(
-          s"${root.getPath} is a table in which only $log says which files count. Read it with " +
-            "Spark, and pass the DataFrame to fit.")
-      }
-    }
-    found.map(_.getPath)
+    found
   }
+
+  /** Whether a wildcard has matched a name that a listing would pass over, such as _temporary. */
+  private def isHiddenMatch(glob: Path, found: FileStatus): Boolean = {
+    val written = lineage(glob).map(_.getName).toSet
+    lineage(found.getPath).map(_.getName).exists { name =>
+      !written(name) && (name.startsWith(".") || name.startsWith("_") && !name.contains("="))
+    }
+  }
+
+  /** Looks in these folders and all above them, but for partitions, which may be very many. */
+  private def refuseTables(fs: FileSystem, folders: Seq[Path]): Unit = {
+    val candidates = folders.distinct.flatMap(lineage).distinct.filterNot(_.getName.contains("="))
+    // The user need not be allowed to look into the folders above the data.
+    for (folder <- candidates; log <- TableLogs
+      if Try(fs.exists(new Path(folder, log))).getOrElse(false)) {
+      throw new InvalidInputException(
+        s"$folder is a table in which only $log says which files count. Read it with Spark, " +
+          "and pass the DataFrame to fit.")
+    }
+  }
+
+  private def lineage(path: Path): Seq[Path] =
+    Iterator.iterate(path)(_.getParent).takeWhile(_ != null).toList
 }

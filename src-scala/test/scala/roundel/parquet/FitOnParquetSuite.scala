@@ -199,4 +199,21 @@ class FitOnParquetSuite extends SparkSuite {
     Files.createDirectory(folder.resolve("_delta_log"))
     refused(folder, "pass the DataFrame to fit")
   }
+
+  test("a table with a log is refused from above, from within and through a glob") {
+    val table = new File(saved(line(20)))
+    val partition = new File(table, "year=2024")
+    assert(partition.mkdir() && new File(table, "_delta_log").mkdir())
+    val file = Files.copy(parts(table.toString).head.toPath, partition.toPath.resolve("a.parquet"))
+    for (path <- Seq(table.getParent, partition.toString, s"$table/*.parquet", s"$table/*")) {
+      assertRefused(table.toString, "_delta_log")(quickRegressor.fitOnParquet(path))
+    }
+    assert(quickRegressor.fitOnParquet(file.toString).history.head.rows == 10)
+  }
+
+  test("a glob passes over hidden folders, and more workers than rows is fine") {
+    val folder = filesOf(numbered(2))
+    numbered(30).write.parquet(s"$folder/_temporary")
+    assert(quickRegressor.setNumWorkers(4).fitOnParquet(s"$folder/*").history.head.rows == 2)
+  }
 }
