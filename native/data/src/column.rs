@@ -18,6 +18,13 @@ pub enum Role {
     Validation,
 }
 
+impl Role {
+    /// Whether a network may read such a column.
+    pub fn is_input(self) -> bool {
+        matches!(self, Role::Feature | Role::Category)
+    }
+}
+
 /// A column's type, as far as it matters here.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -80,7 +87,7 @@ pub enum HandleInvalid {
 
 impl HandleInvalid {
     pub(crate) fn imputes(self, role: Role) -> bool {
-        self == HandleInvalid::Keep && matches!(role, Role::Feature | Role::Category)
+        self == HandleInvalid::Keep && role.is_input()
     }
 }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::categories::Lookup;
 use crate::numbers::{Cell, Numbers, is_valid};
-use crate::{Block, Column, Error, HandleInvalid, Result, Role, Vocabulary};
+use crate::{Block, Column, Error, HandleInvalid, Result, Vocabulary};
 
 /// How a column's values become words. All arithmetic is in double precision.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -101,7 +101,7 @@ impl Encoder {
         let (mut layout, mut slots, mut lookups) = (Layout::default(), Vec::new(), Vec::new());
         for Field { column, encoding, .. } in &fields {
             let slot = Slot { offset: layout.stride, width: encoding.words() };
-            if matches!(column.role, Role::Feature | Role::Category) {
+            if column.role.is_input() {
                 let input = match encoding {
                     Encoding::Sparse { .. } => Input::Sparse(slot.offset),
                     _ => Input::Dense(slot),
@@ -117,11 +117,6 @@ impl Encoder {
         }
         layout.stride += spare;
         Self { fields, lookups, slots, layout }
-    }
-
-    /// The fields.
-    pub fn fields(&self) -> &[Field] {
-        &self.fields
     }
 
     /// Where a field lies in a row.

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::error::invalid;
-use crate::plan::{Output, graph_of, is_input};
+use crate::plan::{Output, graph_of};
 use crate::progress::Record;
 use crate::spec::Task;
 use crate::trainer::Outcome;
@@ -51,7 +51,8 @@ impl Model {
         devices: Vec<String>,
         skipped_rows: u64,
     ) -> Result<Self> {
-        let inputs = plan.fields.iter().filter(|field| is_input(field)).cloned().enumerate();
+        let inputs =
+            plan.fields.iter().filter(|field| field.column.role.is_input()).cloned().enumerate();
         let manifest = Manifest {
             task: plan.spec.task,
             network: plan.network.clone(),

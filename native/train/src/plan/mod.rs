@@ -5,7 +5,7 @@ mod fields;
 mod heads;
 
 pub use heads::{Head, Output};
-use roundel_data::{Encoder, Encoding, Field, Profile, Role, Split};
+use roundel_data::{Encoder, Encoding, Field, Profile, Split};
 use roundel_engine::{Graph, Network, Node, Op};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -93,12 +93,8 @@ impl Plan {
     }
 }
 
-pub fn is_input(field: &Field) -> bool {
-    matches!(field.column.role, Role::Feature | Role::Category)
-}
-
 fn input_named<'a>(fields: &'a [Field], name: &str) -> Option<&'a Field> {
-    fields.iter().find(|field| is_input(field) && field.column.name == name)
+    fields.iter().find(|field| field.column.role.is_input() && field.column.name == name)
 }
 
 pub fn graph_of(network: Network, fields: &[Field]) -> Result<Graph> {
