@@ -25,10 +25,11 @@ private[roundel] object Listing {
       val found = roots(fs, qualified)
       // Whoever names one file means that file, whatever table it belongs to.
       val isOneFile = found.exists(root => root.isFile && root.getPath == qualified)
-      if (!isOneFile)
-        refuseTables(fs, found.map(r => if (r.isFile) r.getPath.getParent else r.getPath))
+      val above = possibleTables(found.map(r => if (r.isFile) r.getPath.getParent else r.getPath))
+      if (!isOneFile) refuseTables(fs, above)
       val listed = FileShim.listTable(session, found.map(_.getPath))
-      if (!isOneFile) refuseTables(fs, listed.map(_.status.getPath.getParent))
+      val below = possibleTables(listed.map(_.status.getPath.getParent)).diff(above)
+      refuseTables(fs, below)
       listed
     }
     if (files.isEmpty) {
@@ -55,9 +56,11 @@ private[roundel] object Listing {
     }
   }
 
-  /** Looks in these folders and all above them, but for partitions, which may be very many. */
-  private def refuseTables(fs: FileSystem, folders: Seq[Path]): Unit = {
-    val candidates = folders.distinct.flatMap(lineage).distinct.filterNot(_.getName.contains("="))
+  /** These folders and all above them, but for partitions, which may be very many. */
+  private def possibleTables(folders: Seq[Path]): Seq[Path] =
+    folders.distinct.flatMap(lineage).distinct.filterNot(_.getName.contains("="))
+
+  private def refuseTables(fs: FileSystem, candidates: Seq[Path]): Unit = {
     // The user need not be allowed to look into the folders above the data.
     for (folder <- candidates; log <- TableLogs
       if Try(fs.exists(new Path(folder, log))).getOrElse(false)) {
