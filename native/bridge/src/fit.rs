@@ -97,8 +97,9 @@ entry_points! {
     ) -> jlong {
         // SAFETY: Java's owner keeps the handle alive.
         let abort = unsafe { handle::borrow::<Abort>(abort) }.clone();
-        let (options, plan) = (options.try_to_string(env)?, unseal(env, &plan)?);
-        let gang = gang::join(&options, &env.convert_byte_array(secret)?, abort)?;
+        let (options, plan) = (options.try_to_string(env)?, unseal::<Plan>(env, &plan)?);
+        let secret = env.convert_byte_array(secret)?;
+        let gang = gang::join_with(&options, &secret, abort, plan.has_sharded_tables())?;
         Ok(handle::new(Rank::new(plan, gang, serde_json::from_str(&options)?)?))
     }
 

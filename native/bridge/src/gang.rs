@@ -73,6 +73,11 @@ impl CoordinatorHandle {
 }
 
 pub fn join(options: &str, secret: &[u8], abort: Abort) -> Result<Gang> {
+    join_with(options, secret, abort, false)
+}
+
+/// The same, with a link between every two ranks if asked for.
+pub fn join_with(options: &str, secret: &[u8], abort: Abort, all_pairs: bool) -> Result<Gang> {
     let options: RankOptions = serde_json::from_str(options)?;
     let (host, port) = (&options.coordinator_host, options.coordinator_port);
     let usual =
@@ -86,6 +91,7 @@ pub fn join(options: &str, secret: &[u8], abort: Abort) -> Result<Gang> {
         tls: options.tls.unwrap_or(usual.tls),
         shared_memory: options.shared_memory.unwrap_or(usual.shared_memory),
         compression: options.compression.map_or(Ok(Compression::None), |name| name.parse())?,
+        all_pairs,
         ..usual
     };
     Ok(Gang::join(&join, abort)?)

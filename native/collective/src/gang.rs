@@ -129,6 +129,26 @@ impl Gang {
         self.collective(|ring| ring.broadcast(buffer, root))
     }
 
+    /// Sends `outgoing[r]` straight to rank `r`, and overwrites `incoming[r]` with what that sends to
+    /// this one, which must be as long. A gang of more than two needs [`JoinOptions::all_pairs`].
+    pub fn all_to_all<T: Element>(
+        &mut self,
+        outgoing: &[Vec<T>],
+        incoming: &mut [Vec<T>],
+    ) -> Result<()> {
+        let (rank, size) = (self.rank, self.size);
+        if matches!(&self.ring, Some(Usable::Yes(ring)) if ring.links.to.len() < size - 1) {
+            return Err(Error::Invalid("all_to_all needs a link between every two ranks".into()));
+        }
+        if [outgoing.len(), incoming.len()] != [size; 2] {
+            return Err(Error::Invalid(format!(
+                "all_to_all needs a buffer for each of {size} ranks"
+            )));
+        }
+        incoming[rank].clone_from(&outgoing[rank]);
+        self.collective(|ring| ring.all_to_all(outgoing, incoming))
+    }
+
     /// Whether the rank's core has other work, so that a hop should not spin while it waits.
     pub(crate) fn set_busy(&mut self, is_busy: bool) {
         if let Some(Usable::Yes(ring)) = &mut self.ring {

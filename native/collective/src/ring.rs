@@ -108,6 +108,21 @@ impl Ring {
         Ok(())
     }
 
+    /// In its `n`th hop, a rank sends straight to the one that is `n` places after it.
+    pub fn all_to_all<T: Element>(
+        &mut self,
+        outgoing: &[Vec<T>],
+        incoming: &mut [Vec<T>],
+    ) -> Result<()> {
+        let (Place { rank, size }, call) = (self.place, Call::new::<T>(Kind::AllToAll, &[]));
+        (1..size).try_for_each(|distance| {
+            let (to, from) = ((rank + distance) % size, (rank + size - distance) % size);
+            let source = Source::Bytes(cast_slice(&outgoing[to]));
+            let sink = Sink::Overwrite(cast_slice_mut(&mut incoming[from]));
+            self.links.hop(call, Some((to, source)), Some((from, sink)))
+        })
+    }
+
     /// Each chunk starts at the rank after its owner and collects a term on every hop.
     fn reduce<T: Element>(&mut self, call: Call, buffer: &mut [T]) -> Result<()> {
         for hop in 0..self.place.size - 1 {
@@ -170,13 +185,13 @@ pub(crate) struct Place {
 
 impl Place {
     /// The ranks to which this one sends.
-    pub fn receivers(self) -> Vec<usize> {
-        self.contacts_and(self.next())
+    pub fn receivers(self, all_pairs: bool) -> Vec<usize> {
+        self.contacts_and(self.next(), all_pairs)
     }
 
     /// The ranks from which this one receives.
-    pub fn senders(self) -> Vec<usize> {
-        self.contacts_and(self.previous())
+    pub fn senders(self, all_pairs: bool) -> Vec<usize> {
+        self.contacts_and(self.previous(), all_pairs)
     }
 
     /// Sends to the next rank while it receives from the previous one.
@@ -192,7 +207,10 @@ impl Place {
         (self.rank + self.size - 1) % self.size
     }
 
-    fn contacts_and(self, neighbour: usize) -> Vec<usize> {
+    fn contacts_and(self, neighbour: usize, all_pairs: bool) -> Vec<usize> {
+        if all_pairs {
+            return (0..self.size).filter(|&rank| rank != self.rank).collect();
+        }
         doubling::contacts(self).filter(|&rank| rank != neighbour).chain([neighbour]).collect()
     }
 

@@ -119,3 +119,34 @@ fn a_lone_rank_needs_no_coordinator() {
     assert!(matches!(gang.check_abort(), Err(Error::Aborted)));
     assert!(matches!(gang.all_reduce(&mut [0u64]), Err(Error::Aborted)));
 }
+
+#[test]
+fn all_to_all_sends_each_piece_once_and_needs_all_pairs() {
+    let piece =
+        |from: usize, to: usize| values(7 * from + to, [0, 5, 200_003][(2 * from + to) % 3]);
+    let swap = move |gang: &mut Gang| {
+        let (rank, ranks) = (gang.rank(), 0..gang.size());
+        let outgoing = Vec::from_iter(ranks.clone().map(|to| piece(rank, to)));
+        let expected = Vec::from_iter(ranks.map(|from| piece(from, rank)));
+        let mut incoming = Vec::from_iter(expected.iter().map(|piece| vec![0.0; piece.len()]));
+        gang.all_to_all(&outgoing, &mut incoming)?;
+        assert!(incoming == expected, "{gang:?}");
+        let others = outgoing.iter().enumerate().filter(|(to, _)| *to != rank);
+        let Traffic { tcp, memory } = gang.traffic();
+        assert_eq!(
+            tcp.bytes + memory.bytes,
+            others.map(|(_, x)| 16 + 4 * x.len() as u64).sum::<u64>()
+        );
+        Ok::<_, Error>(())
+    };
+    limited(move || {
+        for (size, shared_memory) in [(1, true), (2, false), (4, true), (7, false)] {
+            let (_coordinator, mut options) = meeting(size);
+            for options in &mut options {
+                (options.all_pairs, options.shared_memory) = (true, shared_memory);
+            }
+            each(&mut join_all(&options), |gang| swap(gang).unwrap());
+        }
+        on_gang(3, |mut gang| assert!(matches!(swap(&mut gang), Err(Error::Invalid(_)))));
+    });
+}

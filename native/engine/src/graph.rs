@@ -43,6 +43,20 @@ impl Graph {
         &self.weights
     }
 
+    /// Says of each tensor whether it is a table that can be sharded: one of which the network only
+    /// looks up rows, by indexes that no weight decides.
+    pub fn shardable(&self) -> Vec<bool> {
+        let tensors = self.weights.tensors();
+        let [scored, trained] =
+            [&*self.ir, &self.primitives(true)].map(|ir| passes::only_looked_up(ir, tensors.len()));
+        (0..tensors.len()).map(|nth| tensors[nth].is_table && scored[nth] && trained[nth]).collect()
+    }
+
+    /// The graph that trains with these [`shardable`](Graph::shardable) tables sharded.
+    pub fn with_sharded(self, positions: &[usize]) -> Self {
+        Self { weights: self.weights.with_sharded(positions), ..self }
+    }
+
     /// The shape of one row of each node.
     pub fn shapes(&self) -> &[Vec<usize>] {
         &self.shapes

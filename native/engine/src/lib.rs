@@ -24,6 +24,7 @@ mod program;
 mod random;
 mod schedule;
 mod span;
+mod tables;
 mod window;
 
 pub use arguments::{
@@ -41,11 +42,12 @@ pub use map::{Function, Map, Term};
 pub use metric::{AUC_BINS, MAX_F1_CLASSES, Measure, Metric};
 pub use network::{Frozen, MAX_NODES, Network, Node};
 pub use optimizers::{Average, Clip, Optimizer, OptimizerState, Owners, Rule, Update};
-pub use params::{Tensor, Weights};
+pub use params::{MAX_WEIGHTS, Tensor, Weights};
 pub use program::{
     Alone, Input, Layout, Objective, Peers, Program, Rows, Slot, Supervision, row_bytes,
 };
 pub use random::derive_seed;
 pub use schedule::Schedule;
 pub use span::{Matrix, Span, SparseRows};
+pub use tables::{Place, Shard, Tables};
 pub use window::{Padding, Slide, Window};

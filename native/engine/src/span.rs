@@ -39,7 +39,7 @@ pub struct SparseRows {
 }
 
 /// A row-major matrix.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Matrix {
     /// From the first element to the last.
     pub span: Span,

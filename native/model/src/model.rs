@@ -70,6 +70,8 @@ pub struct Manifest {
     pub skipped_rows: u64,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub column_uses: Vec<ColumnUse>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub sharded_tables: Vec<String>,
 }
 
 /// All that it takes to turn columns into predictions, and the story of the fit.

@@ -57,7 +57,9 @@ impl Feed {
         let sizes = plan.shard_sizes.iter().zip(&mine);
         let rows: u64 = sizes.filter(|(_, mine)| **mine).map(|(size, _)| size).sum();
         let words = (rows as usize).saturating_mul(layout.stride);
+        // The host must see the indexes of sharded tables.
         let stays = !backend.is_host()
+            && plan.sharded.is_empty()
             && layout.inputs.values().all(|input| matches!(input, Input::Dense(_)))
             && rows < NO_INDEX.into()
             && words <= budget.device_bytes / size_of::<f32>();

@@ -75,7 +75,9 @@ impl RankSetup {
             assignment.map_err(|e| explain(gang, e))?;
         let encoder = plan.encoder();
         let values = match device {
-            Device::Cpu(_) => row_bytes(graph, encoder.layout(), true),
+            Device::Cpu(_) => {
+                row_bytes(&graph.clone().with_sharded(&plan.sharded), encoder.layout(), true)
+            }
             Device::Gpu(..) => 0,
         };
         let network =
@@ -242,8 +244,12 @@ pub(crate) fn explain(gang: &Gang, error: Error) -> Error {
 fn network_bytes(plan: &Plan, graph: &Graph, row_bytes: usize, ranks: usize) -> usize {
     // The weights, their gradients, the best epoch's copy, and perhaps an accumulator.
     let copies = 3 + usize::from(plan.spec.accumulation_steps() > 1);
-    let weights = graph.weights().total_len() * size_of::<f32>();
+    let weights = graph.weights().with_sharded(&plan.sharded).total_len() * size_of::<f32>();
     let optimizer = (2 + usize::from(plan.spec.ema_decay.is_some())) * weights / ranks;
+    let tables = plan.sharded.iter().map(|&nth| graph.weights().tensors()[nth].count());
+    let arrays = 1 + plan.spec.states().map_or(0, |all| all.len());
+    let arrays = arrays + usize::from(plan.spec.watched().is_some());
+    let shards = arrays * tables.sum::<usize>() * size_of::<f32>() / ranks;
     let rows = plan.batch_size.min(plan.rows).div_ceil(ranks as u64) as usize;
-    row_bytes.saturating_mul(rows).saturating_add(copies * weights + optimizer)
+    row_bytes.saturating_mul(rows).saturating_add(copies * weights + optimizer + shards)
 }

@@ -13,7 +13,7 @@ use serde_json::Value;
 
 use crate::Result;
 use crate::error::invalid;
-use crate::plan::Recipe;
+use crate::plan::{LAZY_FROM_ROWS, Recipe};
 
 /// Reads a network's JSON, and refuses one that no data could mend.
 pub fn network_from_json(json: &str) -> Result<Network> {
@@ -100,6 +100,10 @@ pub struct Spec {
     optimizer: Option<String>,
     #[serde(default)]
     optimizer_options: BTreeMap<String, Value>,
+    /// Whether the user has left the optimizer to Roundel. It enters no key, nor does the next.
+    chooses_optimizer: Option<bool>,
+    /// The weights from which a table is sharded, if the user has said.
+    pub(crate) shard_from: Option<usize>,
     learning_rate: Option<f64>,
     schedule: Option<String>,
     warmup_fraction: Option<f64>,
@@ -240,7 +244,14 @@ impl Spec {
             Ok((key.clone(), number.ok_or_else(fault)?))
         };
         let options = self.optimizer_options.iter().map(number).collect::<Result<_>>()?;
-        Ok(Optimizer::new(self.optimizer.as_deref().unwrap_or("adam"), &options, self.clip_norm)?)
+        let name = self.optimizer.as_deref().unwrap_or("adam");
+        let optimizer = Optimizer::new(name, &options, self.clip_norm)?;
+        let is_ours = self.network.is_none() && self.chooses_optimizer == Some(true);
+        Ok(if is_ours { optimizer.lazy_from(LAZY_FROM_ROWS) } else { optimizer })
+    }
+
+    pub(crate) fn uses_server(&self) -> bool {
+        self.strategy.is_some()
     }
 
     /// The names of the arrays, besides the weights, that training carries from step to step.
@@ -368,7 +379,7 @@ impl Spec {
     }
 
     fn check_training(&self) -> Result<()> {
-        self.optimizer()?;
+        let optimizer = self.optimizer()?;
         self.schedule()?;
         let counts = [self.batch_size, self.accumulation_steps];
         let flagged = self.with_role(&[Role::Validation]).next().is_some();
@@ -381,6 +392,9 @@ impl Spec {
         } else if self.push_interval > Some(1) && self.optimizer.as_deref() == Some("ftrl") {
             "pushInterval must be 1 under ftrl, which computes the weights from its own sums, and so \
              would undo the other workers' steps."
+        } else if self.uses_server() && optimizer.is_rowwise() {
+            "rowwise_adagrad works on sharded tables, which a parameter server does not have. Use \
+             adagrad, or unset strategy."
         } else if self.strategy.is_none()
             && (self.max_staleness.or(self.push_interval).is_some() || self.lock_free.is_some())
         {

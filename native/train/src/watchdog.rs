@@ -53,6 +53,10 @@ impl Watchdog {
 
     /// Looks at the weights, given the mean loss up to now.
     pub fn epoch<B: Backend>(&self, step: u64, loss: f64, program: &mut Program<B>) -> Result<()> {
+        let (tables, backend) = program.tables_mut();
+        if !tables.are_finite(backend)? {
+            return Err(self.diverged(step, "some weights are no longer finite"));
+        }
         let (weights, trainable) = (program.weights(), program.gradients().len);
         program.backend().read(weights, |weights| self.weights(step, loss, weights, trainable))?
     }

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use arrow_array::types::Float32Type;
 use arrow_array::{Float64Array, Int32Array, Int64Array, ListArray};
 use common::{
-    Begin, Fitted, Table, assert_same_history, mixed_table, network, noise, stateful, with,
+    Begin, Fitted, Table, assert_same_history, clicks, lookups, mixed_table, network, noise,
+    sharded, stateful, with,
 };
 use roundel_data::Substitutions;
 use roundel_train::{Model, Result, Scorer};
@@ -259,4 +260,20 @@ fn a_gpu_that_is_not_there_is_an_error_only_if_it_is_required() {
         Scorer::new(fitted.model, &options).unwrap().device(),
         ("cpu".into(), Some(reason.as_str()))
     );
+}
+
+#[test]
+#[ignore = "needs a GPU or the stand-in"]
+fn sharded_tables_train_like_replicated_ones_on_1_2_and_3_ranks() {
+    let (table, one) = (clicks(60), gpu("0", true));
+    let second = gpu(if has_two_gpus() { "1" } else { "0" }, true);
+    for (params, ranks) in [
+        (with(lookups("lazy_adam", 0.0), "emaDecay", json!(0.9)), vec![one.clone()]),
+        (lookups("adagrad", 0.0), vec![one.clone(), second]),
+        (lookups("adagrad", 0.01), vec![one.clone(); 3]),
+        (lookups("rowwise_adagrad", 0.01), vec![one, json!({})]),
+    ] {
+        let fitted = table.run(sharded(&params), &ranks, Begin::Seed).unwrap();
+        assert_matches(&fitted.model, &table.fit(params).unwrap());
+    }
 }

@@ -13,6 +13,10 @@ use crate::transport::{
 use crate::watch::Watch;
 use crate::{Peer, Result};
 
+/// In a larger gang, the links that only an all-to-all uses get no shared memory. It would grow with
+/// the square of the size.
+const MAX_RANKS_IN_MEMORY: usize = 16;
+
 pub(super) struct Linking<'a> {
     options: &'a JoinOptions,
     watch: &'a Watch,
@@ -27,7 +31,7 @@ pub(super) struct Linking<'a> {
 
 impl<'a> Linking<'a> {
     pub fn listen(options: &'a JoinOptions, watch: &'a Watch, deadline: Deadline) -> Result<Self> {
-        let awaited = Place { rank: options.rank, size: options.size }.senders();
+        let awaited = Place { rank: options.rank, size: options.size }.senders(options.all_pairs);
         let (host, handshake_config) =
             (&options.bind_host, options.handshake_config(purpose(options.rank)));
         let listener =
@@ -41,10 +45,12 @@ impl<'a> Linking<'a> {
     }
 
     pub fn dial(&mut self, peers: &[Peer]) -> Result<()> {
-        let JoinOptions { rank, size, join_timeout, shared_memory, .. } = *self.options;
+        let JoinOptions { rank, size, join_timeout, shared_memory, all_pairs, .. } = *self.options;
         let deadline = Deadline::after(join_timeout);
-        for receiver in (Place { rank, size }).receivers() {
-            let offer = shared_memory.then(Offer::new).flatten();
+        let place = Place { rank, size };
+        let busiest = place.receivers(all_pairs && size <= MAX_RANKS_IN_MEMORY);
+        for receiver in place.receivers(all_pairs) {
+            let offer = (shared_memory && busiest.contains(&receiver)).then(Offer::new).flatten();
             let claim =
                 [&encode_count(rank)[..], offer.as_ref().map_or(&[][..], Offer::address)].concat();
             let (peer, handshake_config) =

@@ -66,6 +66,8 @@ pub struct JoinOptions {
     pub shared_memory: bool,
     /// How `reduce_scatter` sends its terms. All ranks must agree.
     pub compression: Compression,
+    /// Whether each rank is linked to every other, as `all_to_all` needs. All ranks must agree.
+    pub all_pairs: bool,
 }
 
 impl JoinOptions {
@@ -85,6 +87,7 @@ impl JoinOptions {
             tls: false,
             shared_memory: true,
             compression: Compression::None,
+            all_pairs: false,
         }
     }
 

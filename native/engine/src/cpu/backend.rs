@@ -224,6 +224,13 @@ impl Backend for Cpu {
         );
     }
 
+    fn scatter(&mut self, x: Matrix, indexes: Matrix, table: Matrix, _: Span) {
+        let ([from, indexes], [table]) = self.memory.borrow([x.span, indexes.span], [table.span]);
+        for (index, from) in indexes.iter().zip(from.chunks_exact(x.cols)) {
+            table[index.to_bits() as usize * x.cols..][..x.cols].copy_from_slice(from);
+        }
+    }
+
     fn softmax(&mut self, x: Matrix, y: Span) {
         let rows = x.rows;
         let ([x], [y]) = self.memory.borrow([x.span], [y]);

@@ -18,7 +18,7 @@ mod windows;
 
 pub(crate) use builder::{Builder, Value};
 pub(crate) use elementwise::repeat_of;
-pub(crate) use primitive::{Gradient, Primitive, Setting, Target};
+pub(crate) use primitive::{Gradient, Lookup, Primitive, Setting, Target};
 pub(crate) use sequences::{Lengths, Positions, Sequence};
 use serde::Serialize;
 
@@ -120,7 +120,10 @@ impl Ir {
         let mut readers = vec![Vec::new(); self.nodes.len()];
         let mut weights = Vec::new();
         for (id, Node { primitive, inputs, .. }) in self.nodes.iter().enumerate() {
-            if matches!(primitive, &Primitive::Weight(tensor) if is_trained(tensor)) {
+            if let &Primitive::Weight(tensor) | &Primitive::Lookup(Lookup { tensor, .. }) =
+                primitive
+                && is_trained(tensor)
+            {
                 weights.push(id);
             }
             for (_, &input) in inputs.iter().enumerate().filter(|i| primitive.passes_gradient(i.0))

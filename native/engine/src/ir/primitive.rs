@@ -21,6 +21,16 @@ pub(crate) enum Target {
     Gradient(usize),
 }
 
+/// One use of a sharded table.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub(crate) struct Lookup {
+    /// Its position among the graph's lookups.
+    pub nth: usize,
+    pub tensor: usize,
+    /// Whether it is the product with a sparse column, and not a gather.
+    pub is_bag: bool,
+}
+
 /// What a node computes. A name that [`Backend`](crate::Backend) has too means the same there.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(tag = "is", content = "with", rename_all = "snake_case")]
@@ -97,6 +107,10 @@ pub(crate) enum Primitive {
     Gather,
     /// A table with some lanes added at the indexes, of `[table, lanes, indexes]`.
     ScatterAdd,
+    /// Rows of a sharded table, which were fetched before the pass began.
+    Lookup(Lookup),
+    /// Adds its input to the gradients of those rows. Its own value means nothing.
+    LookupGradient(Lookup),
     /// The words of the batch's sparse entries that the indexes name.
     Entries,
     /// The sparse column whose extents are its input.
@@ -128,6 +142,11 @@ impl Primitive {
         matches!(self, Self::Batch | Self::Weight(_) | Self::Constant(_) | Self::Setting(_))
     }
 
+    /// Whether it must run even though nothing reads it.
+    pub fn has_effect(&self) -> bool {
+        matches!(self, Self::Store(_) | Self::LookupGradient(_))
+    }
+
     /// Whether it can be a term of a [`Map`](crate::Map).
     pub fn is_elementwise(&self) -> bool {
         matches!(self, Self::Map(_) | Self::Uniform(_))
@@ -147,6 +166,7 @@ impl Primitive {
         match self {
             Self::Columns(_) | Self::Delay { .. } | Self::ScatterAdd | Self::Densify => true,
             Self::Gather => nth == 1,
+            Self::LookupGradient(lookup) => !lookup.is_bag,
             Self::AddSparseProduct | Self::AddSparseGradient => nth != 1,
             _ => self.is_elementwise() || self.copies(nth),
         }
@@ -154,7 +174,8 @@ impl Primitive {
 
     /// Whether its own lanes may have gaps between them.
     pub fn writes_gaps(&self) -> bool {
-        self.is_elementwise() || matches!(self, Self::Concat | Self::Gather)
+        let gathers = matches!(self, Self::Gather | Self::Lookup(Lookup { is_bag: false, .. }));
+        gathers || self.is_elementwise() || *self == Self::Concat
     }
 
     /// Whether a gradient goes on to its `nth` input.

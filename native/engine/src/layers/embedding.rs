@@ -46,7 +46,9 @@ impl Layer for Embedding {
         if matches!(scope.source(), Op::Input(_) | Op::Sequence(_)) {
             return Ok(look_up(x));
         }
-        require(size <= MAX_COMPUTED_INDEXES, || {
+        let is_exact = matches!(scope.source(), Op::Constant(constant)
+            if constant.values.iter().all(|&index| index < MAX_COMPUTED_INDEXES as f32));
+        require(size <= MAX_COMPUTED_INDEXES || is_exact, || {
             format!(
                 "a table of more than {MAX_COMPUTED_INDEXES} rows must come straight after an input"
             )

@@ -1,10 +1,16 @@
 //! Adagrad: the gradient over the root of the sum of all its squares.
 
-use super::{Algorithm, Decay, Options, Owners, Rule, SECOND, Step, Stepped};
+use super::{Algorithm, Decay, Options, Owners, Reach, Rule, SECOND, Step, Stepped};
 use crate::{Backend, Result};
 
 #[derive(Clone, Debug)]
 pub struct Adagrad(Rule);
+
+impl Adagrad {
+    pub fn rule(&self) -> Rule {
+        self.0
+    }
+}
 
 impl Algorithm for Adagrad {
     const NAMES: &[&str] = &["adagrad"];
@@ -18,6 +24,10 @@ impl Algorithm for Adagrad {
 
     fn states(&self) -> &'static [&'static str] {
         &[SECOND]
+    }
+
+    fn reach(&self) -> Reach {
+        Reach::Used
     }
 
     fn step<B: Backend, P: Owners<B>>(&self, step: &mut Step<B, P>) -> Stepped<B, P> {

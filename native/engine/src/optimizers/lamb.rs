@@ -5,7 +5,7 @@
 
 use super::adam::Moments;
 use super::step::blend;
-use super::{Algorithm, FIRST, Options, Owners, Part, SECOND, Step, Stepped};
+use super::{Algorithm, FIRST, Options, Owners, Part, Reach, SECOND, Step, Stepped};
 use crate::{Backend, Graph, Result, Span};
 
 #[derive(Clone, Debug)]
@@ -41,6 +41,10 @@ impl Algorithm for Lamb {
         self.directions = backend.allocate(parts.last().map_or(0, |part| part.packed.end))?;
         self.totals = backend.allocate(4 * self.is_scaled.len())?;
         Ok(())
+    }
+
+    fn reach(&self) -> Reach {
+        Reach::Tensor
     }
 
     fn step<B: Backend, P: Owners<B>>(&self, step: &mut Step<B, P>) -> Stepped<B, P> {

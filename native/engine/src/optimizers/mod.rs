@@ -15,6 +15,7 @@ mod lazy;
 mod muon;
 mod options;
 mod rmsprop;
+mod rowwise;
 mod sgd;
 mod state;
 mod step;
@@ -27,15 +28,29 @@ use options::Options;
 pub use state::OptimizerState;
 use state::Part;
 pub use step::Owners;
+pub(crate) use step::blend;
 use step::{Decay, Step, Stepped};
 
 use crate::error::invalid;
-use crate::{Backend, Graph, Result};
+use crate::{Backend, Graph, Result, Tensor};
 
 /// The state that is a moving gradient, or the like.
 const FIRST: &str = "first";
 /// The state that holds squared gradients, by whose root a step is divided.
 const SECOND: &str = "second";
+
+/// What an algorithm must see of a table in order to update it.
+#[derive(Clone, Copy, PartialEq)]
+enum Reach {
+    /// The whole tensor at once, so no table is sharded.
+    Tensor,
+    /// Every weight in every step, but each on its own.
+    Weights,
+    /// Only the weights whose gradient is not zero, since the others stay as they are.
+    Used,
+    /// The rows that a step has used, each as a whole. Its states have one number for a row.
+    Rowwise,
+}
 
 /// A way from gradients to new weights.
 trait Algorithm: Sized {
@@ -58,6 +73,10 @@ trait Algorithm: Sized {
     /// Whether rows that a step did not look up are left alone.
     fn is_lazy(&self) -> bool {
         false
+    }
+
+    fn reach(&self) -> Reach {
+        Reach::Weights
     }
 
     /// Takes the memory that it needs within a step.
@@ -99,6 +118,10 @@ macro_rules! algorithms {
                 match self { $(Self::$kind(own) => own.is_lazy(),)* }
             }
 
+            fn reach(&self) -> Reach {
+                match self { $(Self::$kind(own) => own.reach(),)* }
+            }
+
             fn prepare(&mut self, graph: &Graph, parts: &[Part], on: &mut impl Backend) -> Result<()> {
                 match self { $(Self::$kind(own) => own.prepare(graph, parts, on),)* }
             }
@@ -119,6 +142,7 @@ algorithms![
     ftrl::Ftrl,
     lamb::Lamb,
     muon::Muon,
+    rowwise::RowwiseAdagrad,
 ];
 
 /// An optimizer's settings.
@@ -129,6 +153,8 @@ pub struct Optimizer {
     /// Whether that also applies to tensors of one axis.
     decays_vectors: bool,
     clip_norm: Option<f64>,
+    /// Tables of at least so many rows are updated lazily, whatever the algorithm.
+    lazy_from: usize,
 }
 
 impl Optimizer {
@@ -145,7 +171,39 @@ impl Optimizer {
         let weight_decay = options.amount("weight_decay", algorithm.weight_decay())?;
         let decays_vectors = options.flag("decay_biases_and_norms", true)?;
         options.finish(name)?;
-        Ok(Self { algorithm, weight_decay, decays_vectors, clip_norm })
+        Ok(Self { algorithm, weight_decay, decays_vectors, clip_norm, lazy_from: usize::MAX })
+    }
+
+    /// The same, but it treats tables of at least so many rows as `lazy_adam` does.
+    pub fn lazy_from(self, rows: usize) -> Self {
+        Self { lazy_from: rows, ..self }
+    }
+
+    /// Whether it can update a table that is sharded.
+    pub fn takes_shards(&self) -> bool {
+        self.algorithm.reach() != Reach::Tensor
+    }
+
+    /// Whether it keeps one number for each row of a table, which it does only for sharded ones.
+    pub fn is_rowwise(&self) -> bool {
+        self.algorithm.reach() == Reach::Rowwise
+    }
+
+    /// Whether a step leaves alone the rows of this table that it did not use.
+    pub fn skips_unused_rows(&self, table: &Tensor) -> bool {
+        let is_pulled = table.l2 > 0.0 || self.decay_of(table) > 0.0;
+        let rests = self.is_lazy(table) || (self.algorithm.reach() == Reach::Used && !is_pulled);
+        !table.trainable || self.is_rowwise() || (rests && table.l1 == 0.0)
+    }
+
+    fn is_lazy(&self, tensor: &Tensor) -> bool {
+        let is_large = tensor.is_table && tensor.shape[0] >= self.lazy_from;
+        tensor.trainable && (is_large || (self.algorithm.is_lazy() && tensor.is_looked_up))
+    }
+
+    fn decay_of(&self, tensor: &Tensor) -> f64 {
+        let decays = self.decays_vectors || tensor.shape.len() > 1;
+        tensor.decay.unwrap_or(if decays { self.weight_decay } else { 0.0 })
     }
 
     /// The learning rate that suits the optimizer of that name, if Adam's does not.

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use super::adam::Moments;
 use super::step::blend;
-use super::{Algorithm, Decay, FIRST, Options, Owners, Part, Rule, SECOND, Step, Stepped};
+use super::{Algorithm, Decay, FIRST, Options, Owners, Part, Reach, Rule, SECOND, Step, Stepped};
 use crate::{Backend, Graph, Operand, Result, Span, Tensor};
 
 /// Of `a x + b x³ + c x⁵`, which drives each singular value toward 1.
@@ -73,6 +73,10 @@ impl Algorithm for Muon {
         }
         self.totals = backend.allocate(2 * self.kernels.len())?;
         Ok(())
+    }
+
+    fn reach(&self) -> Reach {
+        Reach::Tensor
     }
 
     fn step<B: Backend, P: Owners<B>>(&self, step: &mut Step<B, P>) -> Stepped<B, P> {

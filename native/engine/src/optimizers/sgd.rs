@@ -1,6 +1,6 @@
 //! Stochastic gradient descent, with or without momentum.
 
-use super::{Algorithm, Decay, FIRST, Options, Owners, Rule, Step, Stepped};
+use super::{Algorithm, Decay, FIRST, Options, Owners, Reach, Rule, Step, Stepped};
 use crate::{Backend, Result};
 
 #[derive(Clone, Debug)]
@@ -17,6 +17,10 @@ impl Algorithm for Sgd {
 
     fn states(&self) -> &'static [&'static str] {
         if matches!(self.0, Rule::Sgd { momentum: 0.0, .. }) { &[] } else { &[FIRST] }
+    }
+
+    fn reach(&self) -> Reach {
+        if self.states().is_empty() { Reach::Used } else { Reach::Weights }
     }
 
     fn step<B: Backend, P: Owners<B>>(&self, step: &mut Step<B, P>) -> Stepped<B, P> {

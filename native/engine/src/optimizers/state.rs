@@ -4,9 +4,12 @@ use std::ops::Range;
 
 use super::lazy::{self, CutRows, Rows};
 use super::{Clip, Optimizer, Owners, Step, Stepped};
-use crate::{Activation, Arithmetic, Backend, Function, Graph, Map, Result, Span, Tensor, Term};
+use crate::{
+    Activation, Arithmetic, Backend, Function, Graph, Map, Result, Span, Tables, Tensor, Term,
+};
 
 /// An owned range of one tensor.
+#[derive(Clone)]
 pub struct Part {
     /// The tensor's position among all.
     pub tensor: usize,
@@ -27,6 +30,31 @@ pub struct Part {
 }
 
 impl Part {
+    /// One with no weights yet.
+    fn new(optimizer: &Optimizer, (position, tensor): (usize, &Tensor)) -> Self {
+        Self {
+            tensor: position,
+            range: 0..0,
+            packed: 0..0,
+            rate: tensor.rate,
+            decay: optimizer.decay_of(tensor),
+            pull: 2.0 * tensor.l2,
+            l1: tensor.l1 as f32,
+            rows: None,
+        }
+    }
+
+    /// Adds the slope of its L1 penalty to its gradients.
+    fn add_l1(&self, weights: Span, gradients: Span, backend: &mut impl Backend) {
+        let [w, g] = [weights, gradients].map(|all| self.of(all).matrix(1, self.range.len()));
+        let mut map = Map::new(1, w.cols);
+        let [weight, gradient, factor] = [map.load(w), map.load(g), map.constant(self.l1)];
+        let pull = map.push(Term::Call(Function::Slope(Activation::Abs), [weight, factor]));
+        let sum = map.combine(Arithmetic::Add, gradient, pull);
+        map.store(sum, g);
+        backend.map(&map);
+    }
+
     /// Its range of the weights, or of anything that is laid out as they are.
     pub fn of(&self, all: Span) -> Span {
         all.slice(self.range.clone())
@@ -37,6 +65,8 @@ impl Part {
 pub struct OptimizerState {
     optimizer: Optimizer,
     parts: Vec<Part>,
+    /// The settings of each sharded table.
+    tables: Vec<Part>,
     states: Vec<(&'static str, Span)>,
     squared_norm: Span,
     cut_rows: CutRows,
@@ -52,8 +82,8 @@ impl OptimizerState {
         owned: &[Range<usize>],
         backend: &mut B,
     ) -> Result<Self> {
-        let (tensors, lazily) = (graph.weights().tensors(), optimizer.algorithm.is_lazy());
-        let is_lazy = |tensor: &&Tensor| lazily && tensor.is_looked_up && tensor.trainable;
+        let tensors = graph.weights().tensors();
+        let is_lazy = |tensor: &&Tensor| optimizer.is_lazy(tensor) && !tensor.is_sharded;
         let (mut parts, mut len) = (Vec::new(), 0);
         for owned in owned {
             let mut lazy_rows = 0;
@@ -65,20 +95,14 @@ impl OptimizerState {
                 } else {
                     vec![(range, None)]
                 };
-                let decays = optimizer.decays_vectors || tensor.shape.len() > 1;
-                let decay =
-                    tensor.decay.unwrap_or(if decays { optimizer.weight_decay } else { 0.0 });
                 for (range, rows) in pieces.into_iter().filter(|piece| !piece.0.is_empty()) {
                     let start = len + range.start - owned.start;
+                    let packed = start..start + range.len();
                     parts.push(Part {
-                        tensor: nth,
-                        packed: start..start + range.len(),
+                        packed,
                         range,
-                        rate: tensor.rate,
-                        decay,
-                        pull: 2.0 * tensor.l2,
-                        l1: tensor.l1 as f32,
                         rows,
+                        ..Part::new(&optimizer, (nth, tensor))
                     });
                 }
             }
@@ -89,7 +113,29 @@ impl OptimizerState {
         let states = states.collect::<Result<_>>()?;
         optimizer.algorithm.prepare(graph, &parts, backend)?;
         let squared_norm = backend.allocate(2)?;
-        Ok(Self { optimizer, parts, states, squared_norm, cut_rows, steps: 0 })
+        Ok(Self { optimizer, parts, tables: Vec::new(), states, squared_norm, cut_rows, steps: 0 })
+    }
+
+    /// Allocates the states for this rank's rows of the graph's sharded tables.
+    pub fn add_tables(
+        &mut self,
+        graph: &Graph,
+        (tables, backend): (&mut Tables, &mut impl Backend),
+    ) -> Result<()> {
+        let optimizer = &self.optimizer;
+        for shard in &mut tables.shards {
+            let tensor = &graph.weights().tensors()[shard.tensor];
+            let (cols, part) = (tensor.shape[1], Part::new(optimizer, (shard.tensor, tensor)));
+            let rows = optimizer.is_lazy(tensor).then_some(Rows::Whole { cols });
+            self.tables.push(Part { rows, ..part });
+            for &name in optimizer.states().iter().filter(|_| tensor.trainable) {
+                shard.add_state((name, if optimizer.is_rowwise() { 1 } else { cols }), backend)?;
+            }
+            if !optimizer.skips_unused_rows(tensor) {
+                shard.sweep(backend)?;
+            }
+        }
+        Ok(())
     }
 
     /// The owned pieces of one of [`Optimizer::states`], each with the weights that it is for.
@@ -109,28 +155,40 @@ impl OptimizerState {
         rate: f64,
         peers: &mut P,
     ) -> Stepped<B, P> {
+        self.step_with((&mut Tables::default(), backend), [weights, gradients], rate, peers)
+    }
+
+    /// The same, together with the tables that were added.
+    pub fn step_with<B: Backend, P: Owners<B>>(
+        &mut self,
+        (tables, backend): (&mut Tables, &mut B),
+        [weights, gradients]: [Span; 2],
+        rate: f64,
+        peers: &mut P,
+    ) -> Stepped<B, P> {
         self.steps += 1;
-        let Self { optimizer, parts, states, squared_norm, cut_rows, steps } = self;
-        for part in parts.iter().filter(|part| part.l1 > 0.0) {
-            let [w, g] = [weights, gradients].map(|all| part.of(all).matrix(1, part.range.len()));
-            let mut map = Map::new(1, w.cols);
-            let [weight, gradient, factor] = [map.load(w), map.load(g), map.constant(part.l1)];
-            let pull = map.push(Term::Call(Function::Slope(Activation::Abs), [weight, factor]));
-            let sum = map.combine(Arithmetic::Add, gradient, pull);
-            map.store(sum, g);
-            backend.map(&map);
+        let Self { optimizer, parts, states, squared_norm, cut_rows, steps, .. } = self;
+        let take_out = |(nth, settings): (usize, &Part)| {
+            let changed = tables.shards[nth].take_out(backend)?;
+            let all = 0..changed.weights.len;
+            Some((nth, [Part { range: all.clone(), packed: all, ..settings.clone() }], changed))
+        };
+        let changed = Vec::from_iter(self.tables.iter().enumerate().filter_map(take_out));
+        let rows = changed.iter().map(|(_, [part], rows)| (part, rows.weights, rows.gradients));
+        let all = parts.iter().map(|part| (part, weights, gradients)).chain(rows);
+        for (part, w, g) in all.clone().filter(|(part, ..)| part.l1 > 0.0) {
+            part.add_l1(w, g, backend);
         }
         let clip = optimizer.clip_norm.map(|limit| Clip { squared_norm: *squared_norm, limit });
         if clip.is_some() {
             backend.clear(*squared_norm);
-            for part in parts.iter() {
-                let (w, g) = (part.of(weights), part.of(gradients));
-                backend.add_squared_norm(part.pull as f32, w, g, *squared_norm);
+            for (part, w, g) in all {
+                backend.add_squared_norm(part.pull as f32, part.of(w), part.of(g), *squared_norm);
             }
             peers.sum(backend, *squared_norm)?;
         }
         cut_rows.count(parts, gradients, backend, peers)?;
-        optimizer.algorithm.step(&mut Step {
+        let step = &mut Step {
             backend,
             peers,
             parts,
@@ -141,6 +199,18 @@ impl OptimizerState {
             states,
             clip,
             cut_rows,
-        })
+            spare: None,
+        };
+        optimizer.algorithm.step(step)?;
+        for (nth, parts, rows) in &changed {
+            (step.parts, step.states, step.spare) = (parts, &rows.states, Some(rows.spare));
+            (step.weights, step.gradients) = (rows.weights, rows.gradients);
+            tables.add_to_lags(-1.0, rows, step.backend);
+            optimizer.algorithm.step(step)?;
+            tables.add_to_lags(1.0, rows, step.backend);
+            tables.shards[*nth].put_back(rows, step.backend);
+        }
+        tables.shrink_lags(step.backend);
+        Ok(())
     }
 }

@@ -42,6 +42,8 @@ pub struct Step<'a, B, P> {
     pub states: &'a [(&'static str, Span)],
     pub clip: Option<Clip>,
     pub cut_rows: &'a CutRows,
+    /// Set if the one part is rows of a sharded table: memory that is free to use.
+    pub spare: Option<Span>,
 }
 
 impl<B: Backend, P: Owners<B>> Step<'_, B, P> {
@@ -86,7 +88,10 @@ impl<B: Backend, P: Owners<B>> Step<'_, B, P> {
     /// direction against which the rule would have moved them.
     pub fn direction(&mut self, rule: Rule, part: &Part, decay: f64, y: Span) {
         let (w, g) = (part.of(self.weights), part.of(self.gradients));
-        let states = [FIRST, SECOND].map(|name| self.state(name, part));
+        let states = match rule {
+            Rule::Sgd { momentum: 0.0, .. } => [g.slice(0..0); 2],
+            _ => [FIRST, SECOND].map(|name| self.state(name, part)),
+        };
         self.backend.copy(w.matrix(1, w.len), y.matrix(1, w.len));
         let update = Update { rate: -1.0, shrink: decay as f32, ..self.update(rule, part) };
         self.backend.update(update, y, g, states);

@@ -12,10 +12,12 @@ pub(crate) use registry::Registry;
 use crate::error::invalid;
 use crate::ir::width;
 use crate::span::ALIGNMENT;
-use crate::{Result, derive_seed};
+use crate::{NO_INDEX, Result, derive_seed};
 
-/// A model must fit in one Java byte array.
-const MAX_WEIGHTS: usize = 500_000_000;
+/// The most weights that every rank holds. Sharded tables do not count.
+pub const MAX_WEIGHTS: usize = 500_000_000;
+/// The most weights of all tables.
+const MAX_TABLE_WEIGHTS: usize = 1_000_000_000_000;
 
 /// A tensor's first values.
 #[derive(Clone, Copy, Debug)]
@@ -44,7 +46,7 @@ pub struct Tensor {
     pub name: String,
     /// Row-major.
     pub shape: Vec<usize>,
-    /// Its place in the flat buffer.
+    /// Its place in the flat buffer. That is empty if it is sharded.
     pub range: Range<usize>,
     /// The factor of `Σ|w|` in what is minimized.
     pub l1: f64,
@@ -60,7 +62,18 @@ pub struct Tensor {
     pub frozen: bool,
     /// Whether the data picks its rows, so that a step may use only some.
     pub(crate) is_looked_up: bool,
+    /// Whether it is the table of an embedding or of a bag.
+    pub is_table: bool,
+    /// Whether each rank holds only some of its rows, apart from the other weights.
+    pub is_sharded: bool,
     start: Initializer,
+}
+
+impl Tensor {
+    /// The number of its weights.
+    pub fn count(&self) -> usize {
+        width(&self.shape)
+    }
 }
 
 /// The layout of all weights: those that the optimizer trains, then the frozen ones and batch
@@ -75,27 +88,49 @@ pub struct Weights {
 }
 
 impl Weights {
-    fn lay_out(mut tensors: Vec<Tensor>, used: Vec<Range<usize>>) -> Result<Self> {
-        let mut end = 0;
-        let mut place = |trainable: bool| {
+    fn new(tensors: Vec<Tensor>, used: Vec<Range<usize>>) -> Result<Self> {
+        let mut counts = [0usize; 2];
+        for tensor @ Tensor { name, shape, is_table, .. } in &tensors {
+            let (count, limit) = match is_table {
+                true => (&mut counts[0], MAX_TABLE_WEIGHTS),
+                false => (&mut counts[1], MAX_WEIGHTS),
+            };
+            *count = count.saturating_add(tensor.count());
+            let passed = if *count > limit {
+                format!("{limit} weights")
+            } else if *is_table && shape[0] >= NO_INDEX as usize {
+                format!("{} rows in a table", NO_INDEX - 1)
+            } else {
+                continue;
+            };
+            return Err(invalid!(
+                "The network passes the limit of {passed} at {name}, of shape {shape:?}. Make that \
+                 layer smaller."
+            ));
+        }
+        Ok(Self::lay_out(tensors, used))
+    }
+
+    fn lay_out(mut tensors: Vec<Tensor>, used: Vec<Range<usize>>) -> Self {
+        // A network of nothing but sharded tables still gets a buffer, and is no special case.
+        let mut end = if tensors.iter().any(|tensor| tensor.is_sharded) { ALIGNMENT } else { 0 };
+        let [trainable_len, total_len] = [true, false].map(|trainable| {
             for tensor in tensors.iter_mut().filter(|tensor| tensor.trainable == trainable) {
-                let len = width(&tensor.shape);
-                if len.saturating_add(end) > MAX_WEIGHTS {
-                    return Err(invalid!(
-                        "The network passes the limit of {MAX_WEIGHTS} weights at {}, of shape \
-                         {:?}. Make that layer smaller.",
-                        tensor.name,
-                        tensor.shape
-                    ));
-                }
+                let len = if tensor.is_sharded { 0 } else { tensor.count() };
                 tensor.range = end..end + len;
                 end += len.next_multiple_of(ALIGNMENT);
             }
-            Ok(end)
-        };
-        let trainable_len = place(true)?;
-        let total_len = place(false)?;
-        Ok(Self { tensors, used, trainable_len, total_len })
+            end
+        });
+        Self { tensors, used, trainable_len, total_len }
+    }
+
+    /// The layout in which the tables at these positions, and no others, are sharded.
+    pub fn with_sharded(&self, positions: &[usize]) -> Self {
+        let mut tensors = self.tensors.clone();
+        tensors.iter_mut().for_each(|tensor| tensor.is_sharded = false);
+        positions.iter().for_each(|&position| tensors[position].is_sharded = true);
+        Self::lay_out(tensors, self.used.clone())
     }
 
     /// All tensors, in the order of their nodes.
@@ -115,7 +150,7 @@ impl Weights {
 
     /// The number of weights that training changes by their gradients.
     pub fn count(&self) -> usize {
-        self.tensors.iter().filter(|t| t.trainable).map(|t| t.range.len()).sum()
+        self.tensors.iter().filter(|t| t.trainable).map(Tensor::count).sum()
     }
 
     /// The length of the buffer's trainable start, and so of the gradients; padding included.
@@ -132,15 +167,20 @@ impl Weights {
     pub fn initialize(&self, seed: u64, values: &mut [f32]) {
         values.fill(0.0);
         for (position, tensor) in self.tensors.iter().enumerate() {
-            let values = &mut values[tensor.range.clone()];
-            match tensor.start {
-                Initializer::Constant(value) => values.fill(value),
-                Initializer::Uniform(bound) => {
-                    let seed = derive_seed(seed, &[position as u64]);
-                    let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-                    let step = bound / (1u64 << 31) as f32;
-                    values.fill_with(|| random.next_u32() as i32 as f32 * step);
-                }
+            self.first_values(seed, position, 0)(&mut values[tensor.range.clone()]);
+        }
+    }
+
+    /// A function that writes one tensor's first values piece by piece, from its `first` weight on.
+    pub fn first_values(&self, seed: u64, position: usize, first: usize) -> impl FnMut(&mut [f32]) {
+        let start = self.tensors[position].start;
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(derive_seed(seed, &[position as u64]));
+        (0..first).for_each(|_| _ = random.next_u32());
+        move |values| match start {
+            Initializer::Constant(value) => values.fill(value),
+            Initializer::Uniform(bound) => {
+                let step = bound / (1u64 << 31) as f32;
+                values.fill_with(|| random.next_u32() as i32 as f32 * step);
             }
         }
     }

@@ -44,6 +44,8 @@ impl Registry {
                 trainable,
                 frozen,
                 is_looked_up: trainable && (reads_input || matches!(node.op, Op::Embedding(_))),
+                is_table: name == "table",
+                is_sharded: false,
                 start: Initializer::Constant(0.0),
             }
         }));
@@ -93,7 +95,7 @@ impl Registry {
     }
 
     pub fn finish(self) -> Result<Weights> {
-        Weights::lay_out(self.tensors, self.used)
+        Weights::new(self.tensors, self.used)
     }
 }
 

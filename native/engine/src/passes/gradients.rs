@@ -12,7 +12,7 @@ pub(crate) fn gradients(mut ir: Ir, minimized: usize, tensors: &[Tensor]) -> Ir 
     let needs: Vec<bool> =
         ir.beneath(&seeds, true).iter().zip(learns).map(|(a, b)| *a && b).collect();
     let (mut unreached, mut delays_of) =
-        (Vec::from_iter(tensors.iter().map(|t| t.trainable)), HashMap::new());
+        (Vec::from_iter(tensors.iter().map(|t| t.trainable && !t.is_sharded)), HashMap::new());
     for (id, node) in ir.nodes.iter().enumerate().filter(|&(id, _)| needs[id]) {
         match node.primitive {
             Primitive::Weight(tensor) => unreached[tensor] = false,
@@ -44,6 +44,9 @@ pub(crate) fn gradients(mut ir: Ir, minimized: usize, tensors: &[Tensor]) -> Ir 
         let dy = total(y, std::mem::take(&mut terms[y.id]));
         match y.primitive() {
             Primitive::Weight(tensor) => dy.store(Target::Gradient(tensor)),
+            Primitive::Lookup(lookup) => {
+                builder.push(Primitive::LookupGradient(lookup), &[dy], Axis::None, &[1]);
+            }
             Primitive::Delay { .. } => opposites[&y.id].close(dy),
             _ => {
                 for (x, term) in y.gradients(dy, |x| needs[x]) {

@@ -7,6 +7,7 @@ mod bind;
 mod fusion;
 mod gradients;
 mod layout;
+mod lookups;
 mod memory;
 mod order;
 mod rectifiers;
@@ -18,6 +19,7 @@ pub(crate) use bind::bind;
 pub(crate) use fusion::fuse;
 pub(crate) use gradients::gradients;
 pub(crate) use layout::layout;
+pub(crate) use lookups::{lookups, only_looked_up};
 pub(crate) use memory::{Buffer, Memory, Place, allocate};
 pub(crate) use order::{Loop, Stage, order};
 pub(crate) use rectifiers::rectifiers;
@@ -37,7 +39,7 @@ fn rewrite(
     mut rule: impl for<'g> FnMut(&'g Builder, usize, &mut [Value<'g>]) -> Option<Value<'g>>,
 ) -> Ir {
     let is = |id: usize, kind: fn(&Primitive) -> bool| kind(&ir.nodes[id].primitive);
-    let stores = (0..ir.nodes.len()).filter(|&id| is(id, |p| matches!(p, Primitive::Store(_))));
+    let stores = (0..ir.nodes.len()).filter(|&id| is(id, Primitive::has_effect));
     let needed = ir.beneath(&stores.chain(ir.results.iter().copied()).collect::<Vec<_>>(), false);
     let builder = Builder::on(Ir { sequences: ir.sequences.clone(), ..Ir::default() });
     let (mut new, mut delays) = (vec![usize::MAX; ir.nodes.len()], Vec::new());

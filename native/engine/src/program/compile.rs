@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::run::{Instruction, MapTerm};
 use super::{Layout, Supervision};
-use crate::ir::{Builder, Ir, Primitive, Sequence, Setting, Target, repeat_of};
+use crate::ir::{Builder, Ir, Lookup, Primitive, Sequence, Setting, Target, repeat_of};
 use crate::passes::{self, Loop, Memory, Place, Stage};
 use crate::{Graph, Slot, Tensor};
 
@@ -24,6 +24,14 @@ pub(crate) struct Code {
     pub constants: Vec<f32>,
     /// The words of the activations.
     pub len: usize,
+    /// Set if the graph has sharded tables.
+    pub indexes: Option<Indexes>,
+}
+
+/// The uses of sharded tables, and the code whose results are their indexes.
+pub(crate) struct Indexes {
+    pub lookups: Vec<Lookup>,
+    pub code: Box<Code>,
 }
 
 /// The primitives whose results are some nodes, each objective's losses, and then what training
@@ -64,11 +72,20 @@ impl Code {
         capacity: usize,
     ) -> Self {
         let (tensors, (ir, minimized)) = (graph.weights().tensors(), lower(of, nodes, is_training));
+        let (ir, indexes) = passes::lookups(ir, tensors);
         let mut ir = passes::sparsity(&ir);
         if is_training {
             ir = passes::gradients(ir, minimized, tensors);
         }
-        let ir = passes::layout(&passes::rectifiers(&ir));
+        let indexes = indexes.map(|(lookups, ir)| Indexes {
+            lookups,
+            code: Box::new(Self::finish(&ir, tensors, capacity)),
+        });
+        Self { indexes, ..Self::finish(&ir, tensors, capacity) }
+    }
+
+    fn finish(ir: &Ir, tensors: &[Tensor], capacity: usize) -> Self {
+        let ir = passes::layout(&passes::rectifiers(ir));
         let stages = passes::fuse(&ir, passes::order(&ir));
         let memory = passes::allocate(&ir, &stages, tensors, capacity);
         Self::emit(&ir, &stages, memory, tensors)
@@ -78,8 +95,8 @@ impl Code {
         let Memory { places, len, constants } = memory;
         let place = |id: usize| places[id].expect("what is read has memory");
         let (mut forward, mut backward) = (Vec::new(), Vec::new());
-        let mut unwritten: BTreeSet<_> =
-            (0..tensors.len()).filter(|&nth| tensors[nth].trainable).collect();
+        let has_gradient = |&nth: &usize| tensors[nth].trainable && !tensors[nth].is_sharded;
+        let mut unwritten: BTreeSet<_> = (0..tensors.len()).filter(has_gradient).collect();
         for stage in stages {
             let mut instructions = Vec::new();
             for group in &stage.groups {
@@ -118,7 +135,8 @@ impl Code {
             blocks.push(Block { repeats: stage.repeats, instructions });
         }
         let results = ir.results.iter().map(|&id| place(id)).collect();
-        Self { forward, backward, sequences: ir.sequences.clone(), results, constants, len }
+        let sequences = ir.sequences.clone();
+        Self { forward, backward, sequences, results, constants, len, indexes: None }
     }
 }
 

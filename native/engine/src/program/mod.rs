@@ -14,7 +14,7 @@ use run::Frame;
 
 use crate::ir::Lengths;
 use crate::passes::Buffer;
-use crate::{Backend, Error, Graph, Loss, Matrix, Measure, Result, Span};
+use crate::{Backend, Error, Graph, Loss, Matrix, Measure, Place, Result, Span, Tables};
 
 /// The other ranks of a gang, as the engine sees them.
 pub trait Peers<B> {
@@ -24,6 +24,16 @@ pub trait Peers<B> {
     fn sum(&mut self, backend: &mut B, values: Span) -> std::result::Result<(), Self::Error>;
     /// Told during the backward pass that these gradients, the last of all, are complete.
     fn gradients_ready(&mut self, _backend: &mut B, _gradients: Span) {}
+    /// Sends each rank its `outgoing` words, and overwrites `incoming` with as many from each. Without
+    /// other ranks, all come back.
+    fn all_to_all(
+        &mut self,
+        outgoing: &[Vec<f32>],
+        incoming: &mut [Vec<f32>],
+    ) -> std::result::Result<(), Self::Error> {
+        incoming.clone_from_slice(outgoing);
+        Ok(())
+    }
     /// Asked between operations, so that a long step can be stopped.
     fn may_go_on(&self) -> std::result::Result<(), Self::Error>;
 }
@@ -55,6 +65,7 @@ pub struct Program<B> {
     /// Which of those ran last.
     last: usize,
     frame: Frame,
+    tables: Tables,
 }
 
 impl<B: Backend> Program<B> {
@@ -74,18 +85,33 @@ impl<B: Backend> Program<B> {
     /// A program that can also train. It keeps the values of the network's outputs and of the
     /// objectives' nodes. Its weights start as zeros.
     pub fn for_training(
-        mut backend: B,
+        backend: B,
         graph: &Graph,
         layout: Layout,
         supervision: Supervision,
         capacity: usize,
     ) -> Result<Self> {
+        Self::for_rank(backend, graph, (layout, supervision), capacity, Place::ALONE)
+    }
+
+    /// The same for one rank of a gang, which holds its own rows of the graph's sharded tables.
+    pub fn for_rank(
+        mut backend: B,
+        graph: &Graph,
+        (layout, supervision): (Layout, Supervision),
+        capacity: usize,
+        place: Place,
+    ) -> Result<Self> {
         let weights = backend.allocate(graph.weights().total_len())?;
         let mut nodes = graph.network().outputs.clone();
         nodes.extend(supervision.objectives.iter().map(|objective| objective.node));
         let code = |trains| Code::new((graph, &layout, &supervision), &nodes, trains, capacity);
-        let codes = [false, true].map(code).into();
-        Self::new(backend, (graph, &nodes), (layout, supervision), codes, weights, capacity)
+        let mut codes = Vec::from([false, true].map(code));
+        let indexes = codes.iter_mut().filter_map(|code| code.indexes.take());
+        let tables =
+            Tables::new((graph, &layout, &supervision), indexes, (capacity, place), &mut backend)?;
+        let rows = (layout, supervision);
+        Ok(Self { tables, ..Self::new(backend, (graph, &nodes), rows, codes, weights, capacity)? })
     }
 
     pub(crate) fn new(
@@ -112,7 +138,16 @@ impl<B: Backend> Program<B> {
         };
         let codes = codes.into_iter().map(upload).collect::<Result<_>>()?;
         let nodes = nodes.iter().map(|&node| (node, graph.width(node))).collect();
-        Ok(Self { backend, layout, supervision, nodes, codes, last: 0, frame })
+        Ok(Self {
+            backend,
+            layout,
+            supervision,
+            nodes,
+            codes,
+            last: 0,
+            frame,
+            tables: Tables::default(),
+        })
     }
 
     /// The device that holds the spans below.
@@ -123,6 +158,20 @@ impl<B: Backend> Program<B> {
     /// All weights, as [`Graph::weights`] lays them out.
     pub fn weights(&self) -> Span {
         self.frame.buffer(Buffer::Weights)
+    }
+
+    /// This rank's part of the sharded tables, which [`Program::weights`] lacks.
+    pub fn tables(&self) -> &Tables {
+        &self.tables
+    }
+
+    /// The same, with the device that holds it.
+    pub fn tables_mut(&mut self) -> (&mut Tables, &mut B) {
+        (&mut self.tables, &mut self.backend)
+    }
+
+    fn has_tables(&self) -> bool {
+        !self.tables.shards.is_empty()
     }
 
     /// The gradients of the trainable weights, after [`Program::backward`].
@@ -139,6 +188,9 @@ impl<B: Backend> Program<B> {
 
     /// Takes the sparse entries that the coming batches refer to.
     pub fn load_entries(&mut self, entries: &[[f32; 2]]) -> Result<()> {
+        if self.has_tables() {
+            entries.clone_into(&mut self.tables.batch.entries);
+        }
         let entries = entries.as_flattened();
         if entries.len() > self.frame.entries.len {
             // The one size that no plan can know. Doubling keeps the outgrown buffers small.
@@ -152,11 +204,18 @@ impl<B: Backend> Program<B> {
     pub fn load_words(&mut self, words: &[f32]) {
         let batch = self.next_batch(words.len() / self.layout.stride);
         self.backend.write(bytemuck::cast_slice(words), batch.span);
+        if self.has_tables() {
+            self.tables.batch.words.copy_from_slice(words);
+        }
     }
 
-    /// Starts a batch of so many rows, which the caller puts together on the device.
+    /// Starts a batch of so many rows, which the caller puts together on the device. Sharded tables
+    /// see only what is loaded from the host.
     pub fn next_batch(&mut self, rows: usize) -> Matrix {
         self.frame.rows = rows;
+        if self.has_tables() {
+            self.tables.batch.words.resize(rows * self.layout.stride, 0.0);
+        }
         self.batch()
     }
 
@@ -165,9 +224,20 @@ impl<B: Backend> Program<B> {
         self.frame.rows
     }
 
-    /// Runs the loaded batch without dropout and with batch norm's running statistics.
+    /// Runs the loaded batch without dropout and with batch norm's running statistics. With sharded
+    /// tables all ranks must call this together, or else [`Program::serve`].
     pub fn infer<P: Peers<B>>(&mut self, peers: &mut P) -> std::result::Result<(), P::Error> {
-        self.run_forward(0, peers)
+        self.run_forward((0, 0), peers)
+    }
+
+    /// Gives the other ranks the rows that they need to infer, until all of them have called this.
+    pub fn serve<P: Peers<B>>(&mut self, peers: &mut P) -> std::result::Result<(), P::Error> {
+        self.tables.serve(&mut self.backend, peers)
+    }
+
+    /// Drops the gradients that the sharded tables have had since their last update.
+    pub fn forget_gradients(&mut self) {
+        self.tables.forget(&mut self.backend);
     }
 
     /// Runs the loaded rows as this rank's part of a training batch. All ranks must call this
@@ -177,12 +247,12 @@ impl<B: Backend> Program<B> {
         seed: u64,
         peers: &mut P,
     ) -> std::result::Result<(), P::Error> {
-        self.frame.seed = seed;
-        self.run_forward(1, peers)
+        self.run_forward((1, seed), peers)
     }
 
     /// Once after [`Program::forward`], overwrites the gradients with those of `scale` times the
-    /// sum of this rank's weighted row losses. All ranks must call this together.
+    /// sum of this rank's weighted row losses. Those of sharded tables are added up by their owners
+    /// instead. All ranks must call this together.
     pub fn backward<P: Peers<B>>(
         &mut self,
         scale: f64,
@@ -192,14 +262,19 @@ impl<B: Backend> Program<B> {
         self.frame
             .factors
             .extend(self.supervision.objectives.iter().map(|o| (scale * o.weight) as f32));
-        self.frame.run(&self.codes[1].0.backward, &mut self.backend, peers)
+        self.frame.run(&self.codes[1].0.backward, &mut self.backend, peers)?;
+        if self.has_tables() { self.tables.collect(&mut self.backend, peers) } else { Ok(()) }
     }
 
-    fn run_forward<P: Peers<B>>(
+    pub(crate) fn run_forward<P: Peers<B>>(
         &mut self,
-        nth: usize,
+        (nth, seed): (usize, u64),
         peers: &mut P,
     ) -> std::result::Result<(), P::Error> {
+        self.frame.seed = seed;
+        if self.has_tables() {
+            self.tables.fetch((nth, seed), &mut self.frame.fetched, &mut self.backend, peers)?;
+        }
         let (batch, (code, constants)) = (self.batch(), &self.codes[nth]);
         (self.last, self.frame.buffers[Buffer::Constants as usize]) = (nth, *constants);
         let (packings, layout) =
@@ -264,7 +339,7 @@ impl<B: Backend> Program<B> {
         self.result(nth).matrix(self.rows(), self.nodes[nth].1)
     }
 
-    fn result(&self, nth: usize) -> Span {
+    pub(crate) fn result(&self, nth: usize) -> Span {
         self.frame.matrix(self.codes[self.last].0.results[nth]).span
     }
 }

@@ -9,6 +9,7 @@ use super::compile::Block;
 use super::packing::Packing;
 use crate::ir::{Axis, Primitive, Setting};
 use crate::passes::{Buffer, Loop, Place};
+use crate::tables::Fetched;
 use crate::{Backend, Function, Map, Matrix, Span, SparseRows, Term, derive_seed};
 
 pub(crate) enum Instruction {
@@ -43,6 +44,8 @@ pub(crate) struct Frame {
     pub entries: Span,
     pub rows: usize,
     pub packings: Vec<Packing>,
+    /// By lookup.
+    pub fetched: Vec<Fetched>,
     pub seed: u64,
     pub factors: Vec<f32>,
     pub least_momentum: f32,
@@ -226,6 +229,20 @@ impl Frame {
             Primitive::BatchMoments => on.batch_moments(span(1), y.span),
             Primitive::Gather => on.gather(x(0), x(1), y),
             Primitive::ScatterAdd => on.scatter_add(x(1), x(2), y),
+            Primitive::Lookup(lookup) => {
+                let fetched = self.fetched[lookup.nth];
+                if lookup.is_bag {
+                    on.clear(y.span);
+                    on.add_sparse_product(fetched.bag(), fetched.rows, y.span);
+                } else {
+                    on.gather(fetched.rows, fetched.indexes, y);
+                }
+            }
+            Primitive::LookupGradient(lookup) => match self.fetched[lookup.nth] {
+                fetched if fetched.rows.rows == 0 => {}
+                bag if lookup.is_bag => on.add_sparse_gradient(bag.bag(), span(0), bag.gradients),
+                fetched => on.scatter_add(x(0), fetched.indexes, fetched.gradients),
+            },
             Primitive::Entries => on.gather(
                 self.entries.matrix(self.entries.len, 1),
                 x(0),

@@ -167,7 +167,8 @@ impl Negotiation<'_> {
 
     fn open(&mut self, table: &DeviceTable) -> Result<Device> {
         let Some(request) = self.request else { return Ok(Device::Cpu(Box::new(self.cpu()?))) };
-        let (precision, len) = (self.plan.spec.precision, self.graph.weights().trainable_len());
+        let precision = self.plan.spec.precision;
+        let len = self.graph.weights().with_sharded(&self.plan.sharded).trainable_len();
         let open = |gang: &Gang| -> Result<Box<Cuda>> {
             let mut cuda = Box::new(request.open(precision)?);
             cuda.set_interrupt(gang.interrupt());

@@ -29,8 +29,7 @@ impl<B: Backend> DryRun<B> {
         let encoder = plan.encoder();
         let device = (backend, Box::new(ThroughHost) as _);
         let mut stepper = plan.stepper(device, (graph, &encoder), rows, gang)?;
-        let weights = stepper.program.weights();
-        stepper.program.backend().modify(weights, |w| graph.weights().initialize(0, w))?;
+        stepper.initialize(0)?;
 
         // Zero is a valid index, label and sparse row. Numbers vary, as the CPU skips zeros.
         let stride = encoder.layout().stride;

@@ -1,7 +1,7 @@
 //! What Roundel chooses when the user does not. `make bench-quality` measures these choices.
 
 use roundel_data::{Field, Profile};
-use roundel_engine::{Graph, Loss, Network, Op, layers};
+use roundel_engine::{Graph, Loss, Network, Op, Tensor, layers};
 
 use super::heads::Label;
 use super::inputs::Branches;
@@ -135,15 +135,19 @@ pub fn epochs(steps_per_epoch: u64) -> u64 {
 }
 
 /// The most workers that still shorten a fit by much, on rough figures for a core and a network.
-pub fn workers(graph: &Graph, batch_rows: u64, total_rows: u64) -> u64 {
+pub fn workers(graph: &Graph, sharded: &[usize], (batch_rows, total_rows): (u64, u64)) -> u64 {
     const FLOPS: f64 = 4e10;
     const BYTES_PER_SECOND: f64 = 1e9;
     const LATENCY: f64 = 1e-4;
     const MIN_SECONDS_PER_WORKER: f64 = 2.0;
     const MIN_ROWS_PER_WORKER: u64 = 32;
     let row_seconds = graph.flops_per_row() as f64 / FLOPS;
-    let exchange_seconds = LATENCY + (4 * graph.weights().count()) as f64 / BYTES_PER_SECOND;
+    let tensors = graph.weights().tensors();
+    let rows = sharded.iter().map(|&nth| &tensors[nth]).filter(|tensor| tensor.trainable);
+    let exchanged = graph.weights().count() - rows.map(Tensor::count).sum::<usize>();
+    let exchange_seconds = LATENCY + (4 * exchanged) as f64 / BYTES_PER_SECOND;
     let by_step = batch_rows as f64 * row_seconds / (2.0 * exchange_seconds);
     let by_fit = total_rows as f64 * row_seconds / MIN_SECONDS_PER_WORKER;
-    (by_step.min(by_fit) as u64).min(batch_rows / MIN_ROWS_PER_WORKER).max(1)
+    let by_speed = (by_step.min(by_fit) as u64).min(batch_rows / MIN_ROWS_PER_WORKER);
+    by_speed.max(super::placement::workers(graph.weights(), sharded)).max(1)
 }

@@ -32,6 +32,8 @@ impl Keys {
         let settled = [
             ("epochs", Value::Null),
             ("device", Value::Null),
+            ("choosesOptimizer", Value::Null),
+            ("shardFrom", Value::Null),
             ("network", json!(network)),
             ("batchSize", batch_size.into()),
             ("startRate", spec.learning_rate().into()),

@@ -11,6 +11,7 @@ mod keys;
 mod learning;
 mod members;
 mod numbers;
+mod placement;
 pub mod quantiles;
 mod recipe;
 mod uses;
@@ -21,11 +22,12 @@ use classes::Classes;
 pub use heads::Head;
 use keys::Keys;
 use members::Folds;
+pub use placement::LAZY_FROM_ROWS;
 pub use recipe::Recipe;
 use roundel_collective::Gang;
 use roundel_data::{Encoder, Encoding, Field, Profile, Role, Split, Vocabulary};
 use roundel_engine::{
-    Backend, Graph, Input, Loss, Network, Node, Objective, Op, Slot, Supervision,
+    Backend, Graph, Input, Layout, Loss, Network, Node, Objective, Op, Slot, Supervision,
 };
 use roundel_model::{ColumnUse, Labels, Manifest, column_read_by, inputs_of};
 pub use roundel_model::{Output, graph_of};
@@ -57,6 +59,9 @@ pub struct Plan {
     pub(crate) folds: Option<Folds>,
     /// Whether the weights start as an earlier model's, or as the network brings them.
     pub(crate) is_warm: bool,
+    /// The positions of the tensors that are sharded by row.
+    pub(crate) sharded: Vec<usize>,
+    sharded_names: Vec<String>,
     pub(crate) keys: Keys,
     /// The training rows of each shard, and all its rows.
     pub(crate) shard_rows: Vec<u64>,
@@ -162,13 +167,12 @@ impl Plan {
             "modelBytes": size_of::<f32>() * graph.weights().total_len() + json_len(&fields),
             "epochs": epochs,
             "batchSize": batch_size,
-            "usefulWorkers": defaults::workers(&graph, batch_size.min(rows), rows.saturating_mul(epochs)),
             "notes": notes,
             "warnings": warnings,
             "columnUses": column_uses,
         });
         let Profile { shard_rows, shard_sizes, shard_checksums, .. } = profile;
-        Ok(Self {
+        let mut plan = Self {
             spec,
             network,
             appendix,
@@ -181,13 +185,27 @@ impl Plan {
             batch_size,
             folds,
             is_warm: origin.is_some(),
+            sharded: Vec::new(),
+            sharded_names: Vec::new(),
             keys,
             shard_rows,
             shard_sizes,
             shard_checksums,
             column_uses,
             summary,
-        })
+        };
+        let trained = || Ok(plan.program(&graph, &plan.encoder())?.0);
+        plan.sharded = placement::sharded(&plan.spec, graph.weights(), trained)?;
+        let work = (batch_size.min(rows), rows.saturating_mul(epochs));
+        plan.summary["usefulWorkers"] = defaults::workers(&graph, &plan.sharded, work).into();
+        let names = plan.sharded.iter().map(|&nth| graph.weights().tensors()[nth].name.clone());
+        plan.sharded_names = names.collect();
+        Ok(plan)
+    }
+
+    /// Whether its ranks need [links between all pairs](roundel_collective::JoinOptions::all_pairs).
+    pub fn has_sharded_tables(&self) -> bool {
+        !self.sharded.is_empty()
     }
 
     /// The plan summary of docs/formats.md.
@@ -223,6 +241,7 @@ impl Plan {
             devices,
             skipped_rows,
             column_uses: self.column_uses.clone(),
+            sharded_tables: self.sharded_names.clone(),
         };
         Ok(Model::trained(manifest, outcome.weights)?)
     }
@@ -245,15 +264,8 @@ impl Plan {
         if self.folds.is_some() { self.objectives() } else { 0 }
     }
 
-    /// A stepper for up to `capacity` rows of [`Plan::encoder`] at a time.
-    pub(crate) fn stepper<B: Backend>(
-        &self,
-        device: (B, Box<dyn Exchange<B>>),
-        (graph, encoder): (&Graph, &Encoder),
-        capacity: usize,
-        gang: &Gang,
-    ) -> Result<Stepper<B>> {
-        let optimizer = (self.spec.optimizer()?, self.spec.accumulation_steps() > 1);
+    /// What training runs: the model's graph, with all that computes the losses and metrics.
+    fn program(&self, graph: &Graph, encoder: &Encoder) -> Result<(Graph, Layout, Supervision)> {
         let (mut network, mut layout) = (graph.network().clone(), encoder.layout().clone());
         network.nodes.extend_from_slice(&self.appendix);
         let mut supervision = self.supervision(encoder);
@@ -271,6 +283,19 @@ impl Plan {
                 (encoder.slot(head.plain_field).offset, head.label_width(&self.fields));
             layout.inputs.insert(formulas::label_input(nth), Input::Dense(Slot { offset, width }));
         }
+        Ok((graph.with_sharded(&self.sharded), layout, supervision))
+    }
+
+    /// A stepper for up to `capacity` rows of [`Plan::encoder`] at a time.
+    pub(crate) fn stepper<B: Backend>(
+        &self,
+        device: (B, Box<dyn Exchange<B>>),
+        (graph, encoder): (&Graph, &Encoder),
+        capacity: usize,
+        gang: &Gang,
+    ) -> Result<Stepper<B>> {
+        let optimizer = (self.spec.optimizer()?, self.spec.accumulation_steps() > 1);
+        let (graph, layout, supervision) = self.program(graph, encoder)?;
         let program = (&graph, &layout, &supervision);
         let mut stepper = Stepper::new(device, program, capacity, optimizer, gang)?;
         let loss_with_tail = self

@@ -20,6 +20,7 @@ use crate::learner::{Learner, Source, Step};
 use crate::metrics::Tally;
 use crate::progress::Reporter;
 use crate::spec::Draw;
+use crate::stepper::{BEST, WEIGHTS};
 use crate::{Plan, Result, Spec, Stepper};
 
 /// What a fit leaves behind.
@@ -97,8 +98,6 @@ pub struct Trainer<'a, B> {
     tally: Tally<'a>,
     /// When this gang began on the current epoch.
     began: Instant,
-    /// The best epoch's weights, on the first rank.
-    best: Vec<f32>,
 }
 
 impl<'a, B: Backend> Trainer<'a, B> {
@@ -120,7 +119,6 @@ impl<'a, B: Backend> Trainer<'a, B> {
             position: Position::default(),
             tally: Tally::new(&plan.heads),
             began: Instant::now(),
-            best: Vec::new(),
             plan,
             graph,
             gang,
@@ -141,16 +139,9 @@ impl<'a, B: Backend> Trainer<'a, B> {
         }
         match start {
             Start::Seed => {
-                let (weights, seed) =
-                    (self.learner.stepper.program.weights(), self.plan.spec.seed(Draw::Weights, 0));
-                let layout = self.graph.weights();
-                self.learner
-                    .stepper
-                    .program
-                    .backend()
-                    .modify(weights, |w| layout.initialize(seed, w))?;
+                self.learner.stepper.initialize(self.plan.spec.seed(Draw::Weights, 0))?
             }
-            Start::Weights(weights) => self.set_weights(&weights),
+            Start::Weights(weights) => self.learner.stepper.set(WEIGHTS, &weights),
             Start::Checkpoint(snapshot) => self.restore(*snapshot)?,
         }
         self.clock.start(self.gang);
@@ -165,7 +156,10 @@ impl<'a, B: Backend> Trainer<'a, B> {
         self.clock.report(self.gang)?;
         let best_epoch = self.position.best.map(|(epoch, _)| epoch);
         self.learner.stepper.put_average(self.gang)?;
-        let weights = if best_epoch.is_some() { self.best } else { self.weights()? };
+        let weights = self
+            .learner
+            .stepper
+            .gather(if best_epoch.is_some() { BEST } else { WEIGHTS }, self.gang)?;
         Ok(Outcome { weights, history: self.position.history, best_epoch })
     }
 
@@ -236,7 +230,7 @@ impl<'a, B: Backend> Trainer<'a, B> {
         self.reporter.after_epoch(self.gang, (epoch, step), &record)?;
         self.tally = Tally::new(&self.plan.heads);
         if self.position.end_epoch(&self.plan.spec, record)? {
-            self.best = self.weights()?;
+            self.learner.stepper.keep_best()?;
         }
         self.learner.stepper.put_weights_back();
         self.clock.lap(Phase::Figures, self.gang);
@@ -266,6 +260,7 @@ impl<'a, B: Backend> Trainer<'a, B> {
         if filled > 0 {
             self.validate_batch(&mut tally)?;
         }
+        self.learner.stepper.serve(self.gang)?;
         self.learner.collect(&mut tally)?;
         self.gang.all_reduce(&mut tally.sums)?;
         self.learner.watchdog.validation(self.position.step, tally.loss().unwrap_or(0.0))?;
@@ -276,17 +271,5 @@ impl<'a, B: Backend> Trainer<'a, B> {
         let (spec, share, clock) = (&self.plan.spec, &mut self.share, &mut self.clock);
         let source = &mut EpochRows { spec, earlier_batches: 0, share, clock };
         self.learner.validate(source, tally, self.gang)
-    }
-
-    /// A copy on the first rank; empty on the others.
-    fn weights(&mut self) -> Result<Vec<f32>> {
-        let weights = self.learner.stepper.program.weights();
-        let wanted = weights.slice(0..if self.gang.rank() == 0 { weights.len } else { 0 });
-        Ok(self.learner.stepper.program.backend().read(wanted, <[f32]>::to_vec)?)
-    }
-
-    fn set_weights(&mut self, values: &[f32]) {
-        let weights = self.learner.stepper.program.weights();
-        self.learner.stepper.program.backend().write(bytemuck::cast_slice(values), weights);
     }
 }

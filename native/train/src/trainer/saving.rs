@@ -1,7 +1,5 @@
 //! A trainer's state, into a checkpoint and out of one.
 
-use std::mem::take;
-
 use roundel_collective::MAX_REPORT_BYTES;
 use roundel_engine::Backend;
 use roundel_model::file::Kind;
@@ -11,6 +9,7 @@ use crate::Result;
 use crate::cadence::{Cadence, Intervals};
 use crate::checkpoint::{Position, Segment, Snapshot};
 use crate::progress::note;
+use crate::stepper::{BEST, WEIGHTS};
 
 /// Room in a checkpoint for all but the weights and states.
 const OVERHEAD_BYTES: usize = 64 << 20;
@@ -36,12 +35,14 @@ impl<B: Backend> Trainer<'_, B> {
             snapshot.sums = self.total()?.sums;
         }
         for name in states {
-            snapshot.states.insert(name, self.learner.stepper.gather_state(name, self.gang)?);
+            snapshot.states.insert(name, self.learner.stepper.gather(name, self.gang)?);
+        }
+        snapshot.weights = self.learner.stepper.gather(WEIGHTS, self.gang)?;
+        if self.position.best.is_some() {
+            snapshot.best = self.learner.stepper.gather(BEST, self.gang)?;
         }
         if self.gang.rank() == 0 {
-            (snapshot.weights, snapshot.best) = (self.weights()?, take(&mut self.best));
             let bytes = snapshot.to_bytes(self.plan, self.graph.weights());
-            self.best = take(&mut snapshot.best);
             drop(snapshot);
             self.gang.report(&bytes)?;
         }
@@ -79,14 +80,16 @@ impl<B: Backend> Trainer<'_, B> {
         }
         let rows = position.epoch() * sampler.rows() + sampler.rows_in(0..batch);
         self.reporter.resumed(self.gang, position.step, rows)?;
-        self.set_weights(&weights);
-        self.learner.stepper.restore_states(&states, position.step);
+        let stepper = &mut self.learner.stepper;
+        stepper.set(WEIGHTS, &weights);
+        if position.best.is_some() {
+            stepper.set(BEST, &best);
+        }
+        states.iter().for_each(|(name, state)| stepper.set(name, state));
+        stepper.resume_at(position.step);
         self.learner.watchdog.first_loss = position.first_loss;
-        if self.gang.rank() == 0 {
-            self.best = best;
-            if batch > 0 {
-                self.tally.sums = sums;
-            }
+        if self.gang.rank() == 0 && batch > 0 {
+            self.tally.sums = sums;
         }
         self.position = position;
         Ok(())

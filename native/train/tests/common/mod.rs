@@ -2,10 +2,12 @@
 
 #![allow(dead_code, unused_imports, reason = "each test file uses a part")]
 
+mod lookups;
 mod table;
 
 use std::time::Duration;
 
+pub use lookups::*;
 use roundel_collective::{Abort, Coordinator, Event, Gang, JoinOptions, Secret};
 pub use table::*;
 
@@ -24,6 +26,7 @@ pub fn in_reporting_gang<T: Send>(
     let run = |rank| {
         let options = JoinOptions {
             peer_timeout: Duration::from_secs(60),
+            all_pairs: true,
             ..JoinOptions::new(rank, size, host, coordinator.port(), secret.clone())
         };
         body(Gang::join(&options, Abort::default()).unwrap())

@@ -14,4 +14,5 @@ mod origins;
 mod resume;
 mod scoring;
 mod server;
+mod tables;
 mod training;

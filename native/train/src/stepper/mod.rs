@@ -1,14 +1,17 @@
 //! One rank's side of a step: its gradients, and its share of the update.
 
+mod arrays;
+
 use std::ops::Range;
 
 use roundel_collective::Gang;
 use roundel_engine::{
     Alone, Average, Backend, Graph, Layout, Matrix, Optimizer, OptimizerState, Owners, Peers,
-    Program, Span, Supervision,
+    Place, Program, Span, Supervision,
 };
 
-use crate::checkpoint::States;
+use self::arrays::Arrays;
+pub(crate) use self::arrays::{BEST, WEIGHTS};
 use crate::formula::TailGradient;
 use crate::{Error, Exchange, Result};
 
@@ -33,6 +36,14 @@ impl<B: Backend> Peers<B> for Link<'_, B> {
         }
     }
 
+    fn all_to_all(&mut self, outgoing: &[Vec<f32>], incoming: &mut [Vec<f32>]) -> Result<()> {
+        // A dry run has a rank's share of the tables, but no gang.
+        if self.gang.size() == 1 {
+            return Ok(Peers::<B>::all_to_all(&mut Alone, outgoing, incoming)?);
+        }
+        Ok(self.gang.all_to_all(outgoing, incoming)?)
+    }
+
     fn may_go_on(&self) -> Result<()> {
         Ok(self.gang.check_abort()?)
     }
@@ -54,6 +65,7 @@ pub struct Stepper<B> {
     exchange: Box<dyn Exchange<B>>,
     /// Where the gradients of a step's batches add up, if a step can have several.
     total: Option<Span>,
+    arrays: Arrays,
 }
 
 impl<B: Backend> Stepper<B> {
@@ -66,12 +78,14 @@ impl<B: Backend> Stepper<B> {
         (optimizer, accumulates): (Optimizer, bool),
         gang: &Gang,
     ) -> Result<Self> {
-        let (layout, supervision) = (layout.clone(), supervision.clone());
-        let mut program = Program::for_training(backend, graph, layout, supervision, capacity)?;
+        let place = Place { rank: gang.rank(), ranks: gang.size() };
+        let rows = (layout.clone(), supervision.clone());
+        let mut program = Program::for_rank(backend, graph, rows, capacity, place)?;
         let (backend, len) = (program.backend(), graph.weights().trainable_len());
         let owned = exchange.owned(gang, len);
-        let optimizer = OptimizerState::new(optimizer, graph, &owned, backend)?;
+        let mut optimizer = OptimizerState::new(optimizer, graph, &owned, backend)?;
         let total = accumulates.then(|| backend.allocate(len)).transpose()?;
+        optimizer.add_tables(graph, program.tables_mut())?;
         Ok(Self {
             program,
             tail_gradient: TailGradient::default(),
@@ -79,6 +93,7 @@ impl<B: Backend> Stepper<B> {
             average: None,
             exchange,
             total,
+            arrays: Arrays::new(graph.weights(), place),
         })
     }
 
@@ -86,12 +101,19 @@ impl<B: Backend> Stepper<B> {
     pub(crate) fn keep_average(&mut self, decay: f64, gang: &Gang) -> Result<()> {
         let owned = self.exchange.owned(gang, self.program.gradients().len);
         self.average = Some(Average::new(decay, &owned, self.program.backend())?);
-        Ok(())
+        let (tables, backend) = self.program.tables_mut();
+        Ok(tables.keep_average(decay, backend)?)
     }
 
-    /// Runs the loaded rows forward in inference mode. This involves no other rank.
+    /// Runs the loaded rows forward in inference mode. The other ranks take part only for their
+    /// rows of sharded tables, by this call or by [`Stepper::serve`].
     pub fn infer(&mut self, gang: &mut Gang) -> Result<()> {
         self.program.infer(&mut Link { gang, exchange: &mut *self.exchange, early: None })
+    }
+
+    /// Ends a series of [`Stepper::infer`], which may be longer on other ranks.
+    pub fn serve(&mut self, gang: &mut Gang) -> Result<()> {
+        self.program.serve(&mut Link { gang, exchange: &mut *self.exchange, early: None })
     }
 
     /// Runs the loaded rows, this rank's part of a batch of `batch_rows`, forward and backward.
@@ -120,10 +142,10 @@ impl<B: Backend> Stepper<B> {
     pub fn update(&mut self, rate: f64, gang: &mut Gang) -> Result<()> {
         let gradients = self.total.unwrap_or(self.program.gradients());
         let weights = self.program.weights().slice(0..gradients.len);
-        let backend = self.program.backend();
+        let (tables, backend) = self.program.tables_mut();
         self.exchange.reduce(backend, gang, gradients)?;
         let mut link = Link { gang, exchange: &mut *self.exchange, early: None };
-        self.optimizer.step(backend, weights, gradients, rate, &mut link)?;
+        self.optimizer.step_with((tables, backend), [weights, gradients], rate, &mut link)?;
         if let Some(average) = &mut self.average {
             average.follow(backend, weights, 1);
         }
@@ -154,6 +176,7 @@ impl<B: Backend> Stepper<B> {
         self.program.next_batch(rows);
         self.program.forward(0, &mut Alone)?;
         self.program.backward(1.0, &mut Alone)?;
+        self.program.forget_gradients();
         let weights = self.program.weights();
         self.program.backend().read(weights, |_| ())?;
         Ok(gang.all_reduce(&mut [0u64])?)
@@ -175,6 +198,7 @@ impl<B: Backend> Stepper<B> {
         if let Some([weights, aside]) = self.swapped() {
             self.program.backend().copy(weights, aside);
             self.gather_into(Average::NAME, weights.span, gang)?;
+            self.program.tables_mut().0.show_average(true);
         }
         Ok(())
     }
@@ -183,6 +207,7 @@ impl<B: Backend> Stepper<B> {
         if let Some([weights, aside]) = self.swapped() {
             self.program.backend().copy(aside, weights);
             self.program.backend().clear(aside.span);
+            self.program.tables_mut().0.show_average(false);
         }
     }
 
@@ -207,29 +232,5 @@ impl<B: Backend> Stepper<B> {
             self.program.backend().copy(from, to);
         }
         self.exchange.gather(self.program.backend(), gang, all)
-    }
-
-    /// Between steps: a state for all weights. Only the first rank gets it.
-    pub(crate) fn gather_state(&mut self, name: &str, gang: &mut Gang) -> Result<Vec<f32>> {
-        // The gradients are not needed now, and have the right size.
-        let all = self.program.gradients();
-        self.gather_into(name, all, gang)?;
-        let backend = self.program.backend();
-        let state = if gang.rank() == 0 { backend.read(all, <[f32]>::to_vec)? } else { Vec::new() };
-        backend.clear(all);
-        Ok(state)
-    }
-
-    /// Takes its own share of the states for all weights, as they were after `steps`.
-    pub(crate) fn restore_states(&mut self, states: &States, steps: u64) {
-        self.optimizer.steps = steps;
-        if let Some(average) = &mut self.average {
-            average.steps = steps;
-        }
-        for (name, values) in states {
-            for (range, state) in self.state(name) {
-                self.program.backend().write(bytemuck::cast_slice(&values[range]), state);
-            }
-        }
     }
 }
