@@ -5,6 +5,7 @@
 #   make bench-tables PEERS=<folder> [RAW_TABLES=<folder>] [TABLES_ARGS=--listed]
 #   make bench-flights [FLIGHTS_ARGS='--sizes 40000 --runs 0']
 #   make bench-banking PEERS=<folder> [BANKING77=<folder>]
+#   make bench-clicks PEERS=<folder> [BENCH_ARGS='--rounds 5 --optimizer lazy_adam']
 #   make bench-scale [BENCH_ARGS='--only scan']
 #   make bench-straggler PEERS=<folder> [BENCH_ARGS='--rounds 1 --slowdowns 5']
 #
@@ -40,7 +41,7 @@ BENCH_TABLES := $(TABLES)/.ready
 endif
 
 # Checked before any prerequisite is made, since those take minutes.
-BENCH_NEEDS_PEERS := bench bench-tables $(if $(BENCH_TABLES),$(if $(wildcard $(BENCH_TABLES)),,bench-quality bench-straggler))
+BENCH_NEEDS_PEERS := bench bench-clicks bench-tables $(if $(BENCH_TABLES),$(if $(wildcard $(BENCH_TABLES)),,bench-quality bench-straggler))
 ifneq ($(filter $(BENCH_NEEDS_PEERS),$(MAKECMDGOALS)),)
 ifeq ($(wildcard $(PEERS)/prepare.py),)
 $(error $(if $(PEERS),$(PEERS) holds no prepare.py,PEERS is not set). Name the folder of the \
@@ -52,7 +53,7 @@ BENCH_FLIGHTS := $(BENCH_DIR)/tabular/flights/test.parquet
 BENCH_SEQUENCES := $(BENCH_DIR)/tabular/sequences/test.parquet
 
 .PHONY: bench bench-banking bench-examples bench-flights bench-quality bench-scale bench-straggler \
-    bench-tables
+    bench-tables bench-clicks
 
 bench: install bench-examples $(BENCH_TORCH) $(BENCH_HOROVOD) $(BENCH_TABLES) $(BENCH_FLIGHTS) \
     $(BENCH_SEQUENCES)
@@ -80,6 +81,10 @@ bench-flights: install $(BENCH_BOOSTING) $(BENCH_DIR)/data/.ready
 
 bench-banking: install $(BENCH_BOOSTING)
 	$(PYTHON) bench/banking.py $(BANKING77) --bench-dir $(BENCH_DIR) --peer-python $(BOOSTING_PYTHON)
+
+bench-clicks: install $(BENCH_TORCH)
+	$(PYTHON) bench/clicks.py --bench-dir $(BENCH_DIR) --peers $(PEERS) \
+	    --torch-python $(TORCH_PYTHON) $(BENCH_ARGS)
 
 bench-scale: install
 	$(PYTHON) bench/scale.py --bench-dir $(BENCH_DIR) $(BENCH_ARGS)

@@ -26,6 +26,7 @@ def describe(stored: StoredModel) -> Description:
     """A line for each column that was chosen by its type and for each layer, and the totals."""
     rows: list[tuple[str, ...]] = [_HEADINGS]
     total = trained = 0
+    sharded = stored.manifest.get("shardedTables", ())
     for layer in layers(stored):
         own = layer.weights if layer.owner == layer.position else {}
         count = sum(array.size for array in own.values())
@@ -36,6 +37,8 @@ def describe(stored: StoredModel) -> Description:
         )
         total, trained = total + count, trained + learned
         weights = f"{count:,}" if count else ""
+        if f"{layer.position}.table" in sharded:
+            weights = f"sharded {weights}"
         if layer.owner != layer.position:
             weights = f"as {layer.owner}"
         elif count and not learned:
@@ -52,7 +55,17 @@ def describe(stored: StoredModel) -> Description:
         for row in rows
     ]
     totals = f"{total:,} weights, of which {trained:,} are trained"
-    return Description("\n".join([*_column_uses(stored), *lines, totals]))
+    return Description("\n".join([*_column_uses(stored), *lines, totals, *_placement(stored)]))
+
+
+def _placement(stored: StoredModel) -> list[str]:
+    if not stored.manifest.get("shardedTables"):
+        return []
+    count = len(stored.manifest["devices"])
+    workers = f"{count} worker{'' if count == 1 else 's'}"
+    return [
+        f"Tables marked sharded were split by row over {workers}; all other weights were replicated"
+    ]
 
 
 def _column_uses(stored: StoredModel) -> list[str]:

@@ -218,10 +218,12 @@ class SharedSetters(SharedParams):
     def setOptimizer(self, value: str) -> Self:
         """Sets `optimizer`.
 
-        The optimizer: sgd, adam, adamw, rmsprop, adagrad, adadelta, ftrl, lamb, muon or
-        lazy_adam. That is adam, except that a row of an embedding's table, or of the kernel of
-        a dense layer that reads input columns, keeps its weights and moments in a step where
-        its gradient is all zero.
+        The optimizer: sgd, adam, adamw, rmsprop, adagrad, adadelta, ftrl, lamb, muon,
+        rowwise_adagrad or lazy_adam. rowwise_adagrad is adagrad with one sum of squares for
+        each row of an embedding's table. lazy_adam is adam, except that a row of such a table,
+        or of the kernel of a dense layer that reads input columns, keeps its weights and
+        moments in a step where its gradient is all zero. If this and network are both unset,
+        tables of 65,536 rows or more are updated as by lazy_adam.
         """
         return self._set(optimizer=value)
 

@@ -114,6 +114,13 @@ object Settings {
       "of its memory overhead on YARN and Kubernetes or where that is set, and otherwise as " +
       "much as its heap, with at least 256m each.")
 
+  val ShardFrom = new Count(
+    "spark.roundel.table.shardFrom",
+    0,
+    0,
+    "An embedding's table of at least so many weights is sharded by row over the workers, and " +
+      "a smaller one is replicated. With 0, Roundel places each table by its size and the optimizer.")
+
   val SlotsTimeout = new Timeout(
     "spark.roundel.slots.timeout",
     "2min",
@@ -252,7 +259,7 @@ object Settings {
   def all: Seq[Setting] =
     Seq(WorkerMemory, SlotsTimeout, StartTimeout, PeerTimeout, HeartbeatTimeout, StallWarning) ++
       Seq(Nccl, CheckpointEpochs, CheckpointInterval, CheckpointSteps, CheckpointsKept) ++
-      Seq(StoreMaxAge, StoreMaxSize) ++
+      Seq(StoreMaxAge, StoreMaxSize, ShardFrom) ++
       Seq(MaxRestarts, ShrinkAfter, ReplaceExecutors, Tls, PlainNccl, SharedMemory, Compression) ++
       Seq(TimelineDirectory, TimelineSpans, NativeDirectory) ++ DeviceSettings.all
 }

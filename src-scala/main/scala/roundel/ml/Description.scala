@@ -25,8 +25,15 @@ private[ml] object Description {
     val (total, trained) = (number(counts.map(_.all).sum), number(counts.map(_.trained).sum))
     val uses = ColumnUses.table(ColumnUses.parse(model.manifest.path("columnUses")))
     val above = if (uses.isEmpty) uses else uses :+ ""
-    (above ++ lines :+ s"$total weights, of which $trained are trained").mkString("\n")
+    val workers = model.manifest.path("devices").size
+    val below = Seq(s"Tables marked sharded were split by row over $workers worker" +
+      s"${if (workers == 1) "" else "s"}; all other weights were replicated")
+      .filter(_ => sharded(model).nonEmpty)
+    ((above ++ lines :+ s"$total weights, of which $trained are trained") ++ below).mkString("\n")
   }
+
+  private def sharded(model: ModelContent) =
+    Json.elements(model.manifest.path("shardedTables")).map(_.asText)
 
   private final case class Count(all: Long, trained: Long)
 
@@ -43,10 +50,11 @@ private[ml] object Description {
     val reads =
       if (inputs.size > MaxListedInputs) s"${inputs.head}, ..., ${inputs.last}"
       else inputs.mkString(", ")
+    val place = if (sharded(model).contains(s"$node.table")) "sharded " else ""
     val weights =
       if (model.owner(node) != node) s"as ${model.owner(node)}"
       else if (count.all == 0) ""
-      else (if (count.trained == 0) "frozen " else "") + number(count.all)
+      else (if (count.trained == 0) "frozen " else "") + place + number(count.all)
     val title = (json.get("op").asText +: name.toSeq).mkString(" ")
     Seq(node.toString, title, reads, model.shapes(node).mkString("[", ", ", "]"), weights)
   }

@@ -13,7 +13,7 @@ import org.apache.spark.sql.catalyst.expressions.NamedExpression
 import org.apache.spark.sql.roundel.SparkShim
 import org.apache.spark.sql.types.{DataType, DoubleType, NumericType, StructField, StructType}
 
-import roundel.InvalidInputException
+import roundel.{InvalidInputException, Settings}
 import roundel.data.{Collation, ColumnChoice, Columns, Kind, Role}
 import roundel.fit.{Fit, Request}
 import roundel.jni.Library
@@ -59,7 +59,7 @@ trait NeuralTrainer[M <: Model[M]] extends NeuralParams with WarmStartParams wit
     ConnectCall.in(dataset).map(call =>
       fitOnParquet(session, call.parquetPath, listener)).getOrElse {
       val available = Columns.of(SparkShim.analyzed(dataset), session)
-      val (spec, inputs, _) = check(available)
+      val (spec, inputs, _) = check(available, Some(session))
       modelOf(newFit(session, listener, rolesIn(available)).onQuery(dataset.toDF(), inputs, spec))
     }
   }
@@ -75,7 +75,10 @@ trait NeuralTrainer[M <: Model[M]] extends NeuralParams with WarmStartParams wit
   /** The same, but the progress goes to the listener, which can also stop the fit. */
   def fitOnParquet(session: SparkSession, path: String, listener: ProgressListener): M =
     modelOf(
-      newFit(session, listener, listedInputs ++ targets).onParquet(path, rolesIn, check(_)._1))
+      newFit(
+        session,
+        listener,
+        listedInputs ++ targets).onParquet(path, rolesIn, check(_, Some(session))._1))
 
   private def newFit(
       session: SparkSession,
@@ -150,7 +153,9 @@ trait NeuralTrainer[M <: Model[M]] extends NeuralParams with WarmStartParams wit
     StructType(schema.fields ++ check(Columns.of(schema))._3)
 
   /** Refuses all that can be refused without data. Gives the spec, its columns and the outputs. */
-  private def check(available: Columns): (String, Seq[NamedExpression], Seq[StructField]) = {
+  private def check(
+      available: Columns,
+      session: Option[SparkSession] = None): (String, Seq[NamedExpression], Seq[StructField]) = {
     val choice = choose(available)
     val roles = choice.inputs ++ targets
     val (columns, inputs) = roles.map { case (name, role) =>
@@ -171,6 +176,8 @@ trait NeuralTrainer[M <: Model[M]] extends NeuralParams with WarmStartParams wit
         Json.obj("name" -> name, "text" -> why)
       },
       "classes" -> declaredClasses(available),
+      "choosesOptimizer" -> Some(true).filterNot(_ => isSet(optimizer)),
+      "shardFrom" -> session.map(Settings.ShardFrom.of).filter(_ > 0),
       "earlierLabels" -> initial.map(WarmStartParams.labelsOf),
       "earlierSequences" -> initial.flatMap(_.stored).flatMap(_.summary.sequences),
       "assembledLabels" -> Some(assembledLabels(roles, inputs)).filter(_.nonEmpty))

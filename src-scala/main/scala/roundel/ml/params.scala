@@ -120,10 +120,12 @@ trait OptimizerParams extends Params {
     new Param[String](
       this,
       "optimizer",
-      "the optimizer: sgd, adam, adamw, rmsprop, adagrad, adadelta, ftrl, lamb, muon or " +
-        "lazy_adam. That is adam, except that a row of an " +
-        "embedding's table, or of the kernel of a dense layer that reads input columns, keeps its " +
-        "weights and moments in a step where its gradient is all zero")
+      "the optimizer: sgd, adam, adamw, rmsprop, adagrad, adadelta, ftrl, lamb, muon, " +
+        "rowwise_adagrad or lazy_adam. rowwise_adagrad is adagrad with one sum of squares for " +
+        "each row of an embedding's table. lazy_adam is adam, except that a row of such a " +
+        "table, or of the kernel of a dense layer that reads input columns, keeps its " +
+        "weights and moments in a step where its gradient is all zero. If this and network are " +
+        "both unset, tables of 65,536 rows or more are updated as by lazy_adam")
 
   final val optimizerOptions = new Param[String](
     this,
