@@ -75,6 +75,7 @@ class Fit:
 
     def __init__(self, size: Size, precision: str, device: torch.device, graphs: bool) -> None:
         torch.manual_seed(0)
+        torch.set_float32_matmul_precision("high" if precision == "tf32" else "highest")
         self.size, self.precision, self.device, self.graphs = size, precision, device, graphs
         self.network = Network(size).to(device)
 

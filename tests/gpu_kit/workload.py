@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import random
 import statistics
@@ -19,7 +20,7 @@ NUMBERS = [f"number{nth}" for nth in range(18)]
 EMBEDDING_WIDTH = 10
 DROPOUT = 0.5
 OUTPUT_SCALE = 12.76
-EPOCHS = 3
+EPOCHS = 6
 SCORING_ROWS = 4096
 SCORING_PASSES = 4
 
@@ -38,7 +39,7 @@ WORKLOADS = {
         102_400,
         (1000, 1000, 1000, 500),
         1e-3,
-        [(batch, precision) for batch in (200, 4096) for precision in ("float32", "bfloat16")],
+        list(itertools.product((200, 4096), ("float32", "tf32", "bfloat16"))),
     ),
     "small": Size(4096, (16, 16, 16, 8), 1e-2, [(256, "bfloat16")]),
 }

@@ -1,14 +1,11 @@
-// What all kernels share. Blocks are one row of BLOCK threads.
+// What all kernels share.
 //
 // No sum that reaches a weight uses atomics, and the order of each follows from the shapes alone.
 // So a fit replays bit for bit.
 #pragma once
-
-typedef unsigned long long Size;
-typedef unsigned int Word;
+#include "tasks.cuh"
 
 constexpr unsigned WARP = 32;
-constexpr unsigned BLOCK = 256;
 constexpr unsigned WARPS = BLOCK / WARP;
 constexpr unsigned ALL_LANES = 0xffffffffu;
 constexpr Word NO_INDEX = 0xffffffffu;
@@ -21,8 +18,6 @@ struct Strided {
     __device__ T* operator[](Size row) const { return start + row * stride; }
 };
 
-__device__ inline Size thread_number() { return (Size)blockIdx.x * BLOCK + threadIdx.x; }
-__device__ inline Size thread_count() { return (Size)gridDim.x * BLOCK; }
 __device__ inline float not_a_number() { return __uint_as_float(0x7fc00000u); }
 __device__ inline float infinity() { return __uint_as_float(0x7f800000u); }
 
@@ -40,7 +35,19 @@ __device__ inline float weight_of(Strided<const float> weights, Size row) {
     return weights.start ? weights[row][0] : 1.0f;
 }
 
-#define EACH(i, count) for (Size i = thread_number(); i < (count); i += thread_count())
+// To the nearest, ties to even. A NaN must not round up to infinity or zero.
+__device__ inline Word bfloat16_bits(Word x) {
+    if ((x & 0x7fffffffu) > 0x7f800000u) return x >> 16 | 0x40u;
+    return (x + 0x7fffu + (x >> 16 & 1u)) >> 16;
+}
+
+// Adjacent elements that one instruction loads or stores.
+template <typename T, unsigned N>
+struct alignas(sizeof(T) * N) Pack {
+    T at[N];
+};
+
+#define EACH(i, count) for (Size i = block.thread(); i < (count); i += block.threads())
 
 // The threads that share a row: a warp, or a single one where rows are narrow. All of them must
 // call a reduction, and all get its result.
@@ -82,7 +89,7 @@ struct Team {
 };
 
 #define EACH_ROW(team, row, rows) \
-    for (Size row = thread_number() / team.size; row < (rows); row += thread_count() / team.size)
+    for (Size row = block.thread() / team.size; row < (rows); row += block.threads() / team.size)
 #define EACH_COL(team, col, cols) for (Size col = team.lane(); col < (cols); col += team.size)
 
 // A row's largest logit, and the sum of exp(logit - largest), which cannot overflow.
@@ -98,30 +105,30 @@ struct Exponentials {
     __device__ float surprise(float logit) const { return (top - logit) + logf(total); }
 };
 
-// Ends a kernel that sums one term from each thread. A lone block adds to the total itself; several
-// each leave their part for `add_parts`.
-__device__ inline void leave_total(double term, double* out) {
+// Ends a kernel that sums one term from each thread. Each block leaves its part for `add_parts`.
+__device__ inline void leave_part(Block block, double term, double* out) {
     __shared__ double of_warp[WARPS];
     term = Team{WARP}.sum(term);
     if (threadIdx.x % WARP == 0) of_warp[threadIdx.x / WARP] = term;
     __syncthreads();
     if (threadIdx.x == 0) {
         for (unsigned warp = 1; warp < WARPS; warp++) term += of_warp[warp];
-        out[blockIdx.x] = gridDim.x == 1 ? out[0] + term : term;
+        out[block.x] = term;
     }
 }
 
 // Sums `term(row, col)` down the columns. A block takes WARP adjacent columns, and its share of the
-// rows by blockIdx.y; its sums go to out[blockIdx.y * out_stride + col].
+// rows by block.y; its sums go to out[block.y * out_stride + col].
 template <typename T, typename F>
-__device__ void sum_columns(Size rows, Size cols, T* out, Size out_stride, F term) {
+__device__ void sum_columns(Block block, Size rows, Size cols, T* out, Size out_stride, F term) {
     __shared__ T of_warp[WARPS][WARP];
     unsigned lane = threadIdx.x % WARP, warp = threadIdx.x / WARP;
-    for (Size first = (Size)blockIdx.x * WARP; first < cols; first += (Size)gridDim.x * WARP) {
+    for (Size first = (Size)block.x * WARP; first < cols; first += (Size)block.width * WARP) {
         Size col = first + lane;
         T total = 0;
         if (col < cols) {
-            for (Size row = blockIdx.y * WARPS + warp; row < rows; row += gridDim.y * WARPS) {
+#pragma unroll 8
+            for (Size row = block.y * WARPS + warp; row < rows; row += block.height * WARPS) {
                 total += term(row, col);
             }
         }
@@ -129,7 +136,7 @@ __device__ void sum_columns(Size rows, Size cols, T* out, Size out_stride, F ter
         __syncthreads();
         if (warp == 0 && col < cols) {
             for (unsigned other = 1; other < WARPS; other++) total += of_warp[other][lane];
-            out[blockIdx.y * out_stride + col] = total;
+            out[block.y * out_stride + col] = total;
         }
         __syncthreads();
     }

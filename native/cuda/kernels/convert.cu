@@ -16,10 +16,9 @@ __device__ inline double number_at(const void* values, Number number, Size i) {
     }
 }
 
-extern "C" __global__ void convert_column(const void* values, Number number, Conversion how,
-                                          const unsigned char* validity, Size first_bit,
-                                          const double* means, const double* factors, double size,
-                                          Size rows, Size cols, Strided<Word> y, Word* faults) {
+KERNEL(convert_column, const void* values, Number number, Conversion how,
+       const unsigned char* validity, Size first_bit, const double* means, const double* factors,
+       double size, Size rows, Size cols, Strided<Word> y, Word* faults) {
     EACH(i, rows * cols) {
         Size row = i / cols, col = i % cols, bit = first_bit + i;
         double x = number_at(values, number, i);
@@ -42,22 +41,29 @@ extern "C" __global__ void convert_column(const void* values, Number number, Con
     }
 }
 
-// To the nearest, ties to even. A NaN must not round up to infinity or zero.
-__device__ inline Word bfloat16_bits(Word x) {
-    if ((x & 0x7fffffffu) > 0x7f800000u) return x >> 16 | 0x40u;
-    return (x + 0x7fffu + (x >> 16 & 1u)) >> 16;
+// `cols` and the stride of `y` count packs.
+template <unsigned N>
+__device__ void narrow(Block block, const Pack<Word, N>* x, Size rows, Size cols,
+                       Strided<Pack<unsigned short, N>> y) {
+    EACH(i, rows * cols) {
+        Pack<Word, N> wide = x[i];
+        Pack<unsigned short, N> half;
+        for (unsigned lane = 0; lane < N; lane++) half.at[lane] = bfloat16_bits(wide.at[lane]);
+        y[i / cols][i % cols] = half;
+    }
 }
 
-// The rows of `y` are padded with zeros to its stride.
-extern "C" __global__ void to_bfloat16(const Word* x, Size rows, Size cols, Size stride,
-                                       unsigned short* y) {
-    EACH(i, rows * stride) {
-        Size row = i / stride, col = i % stride;
-        y[i] = (unsigned short)(col < cols ? bfloat16_bits(x[row * cols + col]) : 0u);
+KERNEL(to_bfloat16, const Word* x, Size rows, Size cols, Strided<unsigned short> y) {
+    if (cols % 4 == 0 && (Size)x % 16 == 0) {
+        narrow<4>(block, (const Pack<Word, 4>*)x, rows, cols / 4,
+                  {(Pack<unsigned short, 4>*)y.start, y.stride / 4});
+    } else {
+        narrow<1>(block, (const Pack<Word, 1>*)x, rows, cols,
+                  {(Pack<unsigned short, 1>*)y.start, y.stride});
     }
 }
 
 // The same values in float32, for GPUs that cannot multiply bfloat16.
-extern "C" __global__ void round_as_bfloat16(const Word* x, Size len, Word* y) {
+KERNEL(round_as_bfloat16, const Word* x, Size len, Word* y) {
     EACH(i, len) y[i] = bfloat16_bits(x[i]) << 16;
 }

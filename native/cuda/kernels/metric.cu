@@ -30,24 +30,22 @@ __device__ inline double row_metric(Team team, Metric metric, Loss trained, Loss
     return total / (double)cols;
 }
 
-extern "C" __global__ void tally_mean(Team team, Metric metric, Loss trained, Loss own,
-                                      double label_scale, Strided<const float> y, Size rows,
-                                      Strided<const float> targets, Size target_cols,
-                                      Strided<const float> weights, double* out) {
+KERNEL(tally_mean, Team team, Metric metric, Loss trained, Loss own, double label_scale,
+       Strided<const float> y, Size rows, Strided<const float> targets, Size target_cols,
+       Strided<const float> weights, double* out) {
     double term = 0.0;
     EACH_ROW(team, row, rows) {
         double value = row_metric(team, metric, trained, own, label_scale, y[row], y.stride,
                                   targets[row], target_cols);
         if (team.lane() == 0) term += weight_of(weights, row) * value;
     }
-    leave_total(term, out);
+    leave_part(block, term, out);
 }
 
 // These two have the only atomics: the order in which a bin is added to can change its last
 // bits, and no weight.
-extern "C" __global__ void tally_auc(Loss trained, Strided<const float> y, Size rows,
-                                     Strided<const float> targets, Size target_cols,
-                                     Strided<const float> weights, Size bins, double* sums) {
+KERNEL(tally_auc, Loss trained, Strided<const float> y, Size rows, Strided<const float> targets,
+       Size target_cols, Strided<const float> weights, Size bins, double* sums) {
     bool of_two = trained.kind == CROSS_ENTROPY;
     Size scores = of_two ? 1 : y.stride;
     EACH(i, rows * scores) {
@@ -63,9 +61,9 @@ extern "C" __global__ void tally_auc(Loss trained, Strided<const float> y, Size 
 }
 
 // By the predicted class, then by the true one.
-extern "C" __global__ void tally_confusion(Loss trained, Strided<const float> y, Size rows,
-                                           Strided<const float> targets, Size target_cols,
-                                           Strided<const float> weights, double* sums) {
+KERNEL(tally_confusion, Loss trained, Strided<const float> y, Size rows,
+       Strided<const float> targets, Size target_cols, Strided<const float> weights,
+       double* sums) {
     bool of_many = trained.kind == CROSS_ENTROPY;
     Size scores = of_many ? 1 : y.stride;
     EACH(i, rows * scores) {

@@ -13,8 +13,7 @@ __device__ inline RowMoments row_moments(Team team, const float* x, Size cols, f
     return {mean, 1.0f / sqrtf(squares / (float)cols + epsilon)};
 }
 
-extern "C" __global__ void normalize_rows(Team team, Strided<const float> x, Size rows,
-                                          float epsilon, float* y) {
+KERNEL(normalize_rows, Team team, Strided<const float> x, Size rows, float epsilon, float* y) {
     Size cols = x.stride;
     EACH_ROW(team, row, rows) {
         RowMoments of_row = row_moments(team, x[row], cols, epsilon);
@@ -22,8 +21,8 @@ extern "C" __global__ void normalize_rows(Team team, Strided<const float> x, Siz
     }
 }
 
-extern "C" __global__ void normalize_backward(Team team, Strided<const float> x, Size rows,
-                                              float epsilon, const float* dy, float* dx) {
+KERNEL(normalize_backward, Team team, Strided<const float> x, Size rows, float epsilon,
+       const float* dy, float* dx) {
     Size cols = x.stride;
     EACH_ROW(team, row, rows) {
         RowMoments of_row = row_moments(team, x[row], cols, epsilon);
@@ -37,15 +36,15 @@ extern "C" __global__ void normalize_backward(Team team, Strided<const float> x,
     }
 }
 
-extern "C" __global__ void batch_sums(const float* x, Size rows, Size cols, double* out) {
-    sum_columns(rows, cols, out, 2 * cols,
+KERNEL(batch_sums, const float* x, Size rows, Size cols, double* out) {
+    sum_columns(block, rows, cols, out, 2 * cols,
                 [&](Size row, Size col) { return (double)x[row * cols + col]; });
-    sum_columns(rows, cols, out + cols, 2 * cols, [&](Size row, Size col) {
+    sum_columns(block, rows, cols, out + cols, 2 * cols, [&](Size row, Size col) {
         return (double)x[row * cols + col] * x[row * cols + col];
     });
 }
 
-extern "C" __global__ void batch_moments(const double* sums, Size cols, float* y) {
+KERNEL(batch_moments, const double* sums, Size cols, float* y) {
     double count = fmax(sums[2 * cols], 1.0);
     EACH(col, cols) {
         double mean = sums[col] / count;

@@ -1,4 +1,4 @@
-// Sums within a row: reductions, with transposes, slices and broadcasts, and small products.
+// Sums within a row: reductions, with transposes, slices and broadcasts.
 #include "common.cuh"
 
 // In the order of the engine's enum.
@@ -29,8 +29,8 @@ struct Folding {
 };
 
 // A team takes one element of `y`.
-extern "C" __global__ void reduce(Team team, Folding how, Reduction f, Strided<const float> x,
-                                  Size len, float* y) {
+KERNEL(reduce, Team team, const Folding& how, Reduction f, Strided<const float> x, Size len,
+       float* y) {
     auto fold = [&](float a, float b) {
         return f == REDUCE_MAX ? larger(a, b) : f == REDUCE_MIN ? smaller(a, b) : a + b;
     };
@@ -46,9 +46,8 @@ extern "C" __global__ void reduce(Team team, Folding how, Reduction f, Strided<c
     }
 }
 
-extern "C" __global__ void reduce_backward(Team team, Folding how, Reduction f, const float* x,
-                                           const float* y, const float* dy, Size len,
-                                           Strided<float> dx) {
+KERNEL(reduce_backward, Team team, const Folding& how, Reduction f, const float* x, const float* y,
+       const float* dy, Size len, Strided<float> dx) {
     bool picks = f == REDUCE_MAX || f == REDUCE_MIN;
     EACH_ROW(team, i, len) {
         Size start = how.start(i, dx.stride);
@@ -57,35 +56,5 @@ extern "C" __global__ void reduce_backward(Team team, Folding how, Reduction f, 
         if (picks) takers = team.sum(how.terms, [&](Size nth) { return takes(nth) ? 1u : 0u; });
         float share = dy[i] / (float)takers;
         EACH_COL(team, nth, how.terms) dx.start[start + how.term(nth)] = takes(nth) ? share : 0.0f;
-    }
-}
-
-// Products of `[m, k]` by `[k, n]`, whatever is transposed. They are too small and too many to be
-// worth a call of cuBLAS each.
-extern "C" __global__ void matmul_each(const float* a, const float* b, unsigned left,
-                                       unsigned right, Size m, Size k, Size n, Size len, float* y) {
-    EACH(i, len) {
-        Size product = i / (m * n), row = i / n % m, col = i % n;
-        const float* of_a = a + product * m * k + (left ? row : row * k);
-        const float* of_b = b + product * k * n + (right ? col * k : col);
-        Size a_step = left ? m : 1, b_step = right ? 1 : n;
-        float total = 0.0f;
-        for (Size nth = 0; nth < k; nth++) total += of_a[nth * a_step] * of_b[nth * b_step];
-        y[i] = total;
-    }
-}
-
-// A product of `[m, k]` by `[k, n]` for each group, laid out as `Backend::matmul_groups` says.
-extern "C" __global__ void matmul_groups(const float* a, const float* b, unsigned left,
-                                         unsigned right, Size groups, Size m, Size k, Size n,
-                                         float* y) {
-    EACH(i, groups * m * n) {
-        Size lane = i / n, col = i % n, group = left ? lane / m : lane % groups;
-        const float* of_a = a + (left ? lane : lane * k);
-        const float* of_b = b + (left ? group * n + col : group * k * n + (right ? col * k : col));
-        Size a_step = left ? groups * m : 1, b_step = left ? groups * n : right ? 1 : n;
-        float total = 0.0f;
-        for (Size nth = 0; nth < k; nth++) total += of_a[nth * a_step] * of_b[nth * b_step];
-        y[i] = total;
     }
 }

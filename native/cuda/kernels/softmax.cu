@@ -1,7 +1,7 @@
 // Softmax and argmax of each row.
 #include "common.cuh"
 
-extern "C" __global__ void softmax(Team team, Strided<const float> x, Size rows, float* y) {
+KERNEL(softmax, Team team, Strided<const float> x, Size rows, float* y) {
     Size cols = x.stride;
     EACH_ROW(team, row, rows) {
         Exponentials all(team, x[row], cols);
@@ -9,8 +9,8 @@ extern "C" __global__ void softmax(Team team, Strided<const float> x, Size rows,
     }
 }
 
-extern "C" __global__ void softmax_backward(Team team, Strided<const float> y, Size rows,
-                                            const float* dy, float* dx) {
+KERNEL(softmax_backward, Team team, Strided<const float> y, Size rows, const float* dy,
+       float* dx) {
     Size cols = y.stride;
     EACH_ROW(team, row, rows) {
         Size at = row * cols;
@@ -19,7 +19,7 @@ extern "C" __global__ void softmax_backward(Team team, Strided<const float> y, S
     }
 }
 
-extern "C" __global__ void row_argmax(Team team, Strided<const float> x, Size rows, float* y) {
+KERNEL(row_argmax, Team team, Strided<const float> x, Size rows, float* y) {
     Size cols = x.stride;
     EACH_ROW(team, row, rows) {
         Word nans = team.sum(cols, [&](Size col) { return (Word)(x[row][col] != x[row][col]); });

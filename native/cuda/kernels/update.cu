@@ -2,22 +2,21 @@
 #include "common.cuh"
 
 // In double precision, since gradients too large to square in float32 are those that need clipping.
-extern "C" __global__ void add_squared_norm(float pull, const float* w, const float* g, Size len,
-                                            double* out) {
+KERNEL(add_squared_norm, float pull, const float* w, const float* g, Size len, double* out) {
     double term = 0.0;
     EACH(i, len) {
         double gradient = g[i] + pull * w[i];
         term += gradient * gradient;
     }
-    leave_total(term, out);
+    leave_part(block, term, out);
 }
 
 __device__ inline bool is_nonzero(Word bits) { return bits << 1 != 0; }
 
-extern "C" __global__ void count_nonzero(const Word* x, Size len, double* out) {
+KERNEL(count_nonzero, const Word* x, Size len, double* out) {
     Size count = 0;
     EACH(i, len) count += is_nonzero(x[i]);
-    leave_total((double)count, out);
+    leave_part(block, (double)count, out);
 }
 
 // What every rule is given. `squared_norm` is null if nothing is clipped. If there are `signs`, the
@@ -35,7 +34,7 @@ struct Step {
 
 // Moves each weight against `direction(i, gradient)`.
 template <typename F>
-__device__ void descend(Step step, F direction) {
+__device__ void descend(Block block, Step step, F direction) {
     double clip = 1.0;
     if (step.squared_norm) clip = fmin(step.limit / (sqrt(*step.squared_norm) + 1e-6), 1.0);
     float scale = (float)clip, pull = (float)(clip * step.pull + step.decay);
@@ -57,9 +56,8 @@ __device__ void descend(Step step, F direction) {
     }
 }
 
-extern "C" __global__ void update_sgd(Step step, float momentum, unsigned nesterov,
-                                      float* velocities) {
-    descend(step, [&](Size i, float g) {
+KERNEL(update_sgd, Step step, float momentum, unsigned nesterov, float* velocities) {
+    descend(block, step, [&](Size i, float g) {
         if (!velocities) return g;
         float velocity = velocities[i] = momentum * velocities[i] + g;
         return nesterov ? g + momentum * velocity : velocity;
@@ -67,19 +65,20 @@ extern "C" __global__ void update_sgd(Step step, float momentum, unsigned nester
 }
 
 // The bias corrections are in the rate and in epsilon.
-extern "C" __global__ void update_adam(Step step, float mean_share, float square_share,
-                                       float epsilon, float* means, float* squares) {
-    descend(step, [&](Size i, float g) {
-        float mean = means[i] += mean_share * (g - means[i]);
-        float square = squares[i] += square_share * (g * g - squares[i]);
+KERNEL(update_adam, Step step, float mean_share, float square_share, float epsilon, float* means,
+       float* squares) {
+    descend(block, step, [&](Size i, float g) {
+        // The compiler would not move the second load before the first store.
+        float mean = means[i], square = squares[i];
+        means[i] = mean += mean_share * (g - mean);
+        squares[i] = square += square_share * (g * g - square);
         return mean / (sqrtf(square) + epsilon);
     });
 }
 
-extern "C" __global__ void update_rmsprop(Step step, float square_share, float momentum,
-                                          float floor, float epsilon, float* velocities,
-                                          float* squares) {
-    descend(step, [&](Size i, float g) {
+KERNEL(update_rmsprop, Step step, float square_share, float momentum, float floor, float epsilon,
+       float* velocities, float* squares) {
+    descend(block, step, [&](Size i, float g) {
         float square = squares[i] += square_share * (g * g - squares[i]);
         float scaled = g / (sqrtf(square + floor) + epsilon);
         if (velocities) scaled = velocities[i] = momentum * velocities[i] + scaled;
@@ -87,16 +86,15 @@ extern "C" __global__ void update_rmsprop(Step step, float square_share, float m
     });
 }
 
-extern "C" __global__ void update_adagrad(Step step, float floor, float epsilon, float* squares) {
-    descend(step, [&](Size i, float g) {
+KERNEL(update_adagrad, Step step, float floor, float epsilon, float* squares) {
+    descend(block, step, [&](Size i, float g) {
         float square = squares[i] += g * g;
         return g / (sqrtf(square + floor) + epsilon);
     });
 }
 
-extern "C" __global__ void update_adadelta(Step step, float share, float epsilon, float* moved,
-                                           float* squares) {
-    descend(step, [&](Size i, float g) {
+KERNEL(update_adadelta, Step step, float share, float epsilon, float* moved, float* squares) {
+    descend(block, step, [&](Size i, float g) {
         float square = squares[i] += share * (g * g - squares[i]);
         float change = g * sqrtf((moved[i] + epsilon) / (square + epsilon));
         moved[i] += share * (change * change - moved[i]);
@@ -104,14 +102,14 @@ extern "C" __global__ void update_adadelta(Step step, float share, float epsilon
     });
 }
 
-extern "C" __global__ void update_ftrl(Step step, float power, float floor, float l1, float ridge,
-                                       float shrinkage, float* linears, float* squares) {
+KERNEL(update_ftrl, Step step, float power, float floor, float l1, float ridge, float shrinkage,
+       float* linears, float* squares) {
     // The rule gives the new weight outright, which keeps its zeros exact.
     float rate = step.rate;
     step.shrink = 0.0f;
     step.rate = -1.0f;
     auto root = [&](float x) { return power == 0.5f ? sqrtf(x) : powf(x, power); };
-    descend(step, [&](Size i, float g) {
+    descend(block, step, [&](Size i, float g) {
         float w = step.weights[i], before = root(squares[i] + floor);
         float after = root((squares[i] += g * g) + floor);
         float linear = linears[i] += g + shrinkage * w - (after - before) / rate * w;

@@ -83,8 +83,7 @@ struct Window {
 };
 
 // The patches of the places from `first` on.
-extern "C" __global__ void gather_patches(Window w, const float* x, Size first, Size len,
-                                          float* patches) {
+KERNEL(gather_patches, Window w, const float* x, Size first, Size len, float* patches) {
     EACH(i, len) {
         Pixel tap(i, w.down.taps, w.across.taps, w.channels);
         Pixel place(first + tap.image, w.down.places, w.across.places, 1);
@@ -95,8 +94,7 @@ extern "C" __global__ void gather_patches(Window w, const float* x, Size first, 
 }
 
 // Adds the gradients of `count` patches, from place `first` on, to the images that they came from.
-extern "C" __global__ void add_patches(Window w, const float* patches, Size first, Size count,
-                                       Size len, float* dx) {
+KERNEL(add_patches, Window w, const float* patches, Size first, Size count, Size len, float* dx) {
     EACH(i, len) {
         Pixel at(i, w.down.len, w.across.len, w.channels);
         float total = dx[i];
@@ -114,7 +112,7 @@ extern "C" __global__ void add_patches(Window w, const float* patches, Size firs
     }
 }
 
-extern "C" __global__ void pool(Window w, Pool f, const float* x, Size len, float* y) {
+KERNEL(pool, Window w, Pool f, const float* x, Size len, float* y) {
     EACH(i, len) {
         Pixel at(i, w.down.places, w.across.places, w.channels);
         float all = f == POOL_MAX ? -infinity() : 0.0f;
@@ -126,8 +124,8 @@ extern "C" __global__ void pool(Window w, Pool f, const float* x, Size len, floa
     }
 }
 
-extern "C" __global__ void pool_backward(Window w, Pool f, const float* x, const float* y,
-                                         const float* dy, Size len, float* dx) {
+KERNEL(pool_backward, Window w, Pool f, const float* x, const float* y, const float* dy, Size len,
+       float* dx) {
     EACH(i, len) {
         Pixel at(i, w.down.len, w.across.len, w.channels);
         float total = 0.0f;

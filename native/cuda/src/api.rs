@@ -128,9 +128,6 @@ table! {
         cuMemcpyDtoHAsync_v2(
             to: *mut c_void, from: cu::CUdeviceptr, bytes: usize, on: cu::CUstream
         );
-        cuMemcpyDtoDAsync_v2(
-            to: cu::CUdeviceptr, from: cu::CUdeviceptr, bytes: usize, on: cu::CUstream
-        );
         cuStreamCreateWithPriority(stream: *mut cu::CUstream, flags: c_uint, priority: c_int);
         cuStreamDestroy_v2(stream: cu::CUstream);
         cuStreamSynchronize(stream: cu::CUstream);
@@ -146,6 +143,22 @@ table! {
             block_x: c_uint, block_y: c_uint, block_z: c_uint, shared_bytes: c_uint,
             on: cu::CUstream, arguments: *mut *mut c_void, extra: *mut *mut c_void
         );
+        cuStreamBeginCapture_v2(stream: cu::CUstream, mode: cu::CUstreamCaptureMode);
+        cuStreamUpdateCaptureDependencies(
+            stream: cu::CUstream, nodes: *mut cu::CUgraphNode, count: usize, flags: c_uint
+        );
+        cuStreamGetCaptureInfo_v2(
+            stream: cu::CUstream, status: *mut cu::CUstreamCaptureStatus, id: *mut u64,
+            graph: *mut cu::CUgraph, nodes: *mut *const cu::CUgraphNode, count: *mut usize
+        );
+        cuStreamEndCapture(stream: cu::CUstream, graph: *mut cu::CUgraph);
+        cuGraphInstantiateWithFlags(to: *mut cu::CUgraphExec, from: cu::CUgraph, flags: u64);
+        cuGraphExecKernelNodeSetParams_v2(
+            of: cu::CUgraphExec, node: cu::CUgraphNode, launch: *const cu::CUDA_KERNEL_NODE_PARAMS
+        );
+        cuGraphLaunch(graph: cu::CUgraphExec, on: cu::CUstream);
+        cuGraphExecDestroy(graph: cu::CUgraphExec);
+        cuGraphDestroy(graph: cu::CUgraph);
     }
     explained by {
         cuGetErrorName: unsafe extern "C" fn(c_int, *mut *const c_char) -> c_int;
@@ -178,17 +191,17 @@ table! {
     Cublas in blas -> cublasStatus_t {
         cublasGetProperty(which: blas::libraryPropertyType, value: *mut c_int);
         cublasCreate_v2(handle: *mut blas::cublasHandle_t);
-        cublasDestroy_v2(handle: blas::cublasHandle_t);
         cublasSetStream_v2(handle: blas::cublasHandle_t, stream: blas::cudaStream_t);
-        cublasSetMathMode(handle: blas::cublasHandle_t, mode: blas::cublasMath_t);
-        cublasGemmEx(
+        cublasSetWorkspace_v2(handle: blas::cublasHandle_t, start: *mut c_void, bytes: usize);
+        cublasGemmStridedBatchedEx(
             handle: blas::cublasHandle_t,
             op_a: blas::cublasOperation_t, op_b: blas::cublasOperation_t,
             m: c_int, n: c_int, k: c_int, alpha: *const c_void,
-            a: *const c_void, a_type: blas::cudaDataType, lda: c_int,
-            b: *const c_void, b_type: blas::cudaDataType, ldb: c_int, beta: *const c_void,
-            c: *mut c_void, c_type: blas::cudaDataType, ldc: c_int,
-            compute: blas::cublasComputeType_t, algorithm: blas::cublasGemmAlgo_t
+            a: *const c_void, a_type: blas::cudaDataType, lda: c_int, a_apart: i64,
+            b: *const c_void, b_type: blas::cudaDataType, ldb: c_int, b_apart: i64,
+            beta: *const c_void,
+            c: *mut c_void, c_type: blas::cudaDataType, ldc: c_int, c_apart: i64,
+            count: c_int, compute: blas::cublasComputeType_t, algorithm: blas::cublasGemmAlgo_t
         );
     }
     explained by { cublasGetStatusString: unsafe extern "C" fn(c_int) -> *const c_char; }
@@ -206,6 +219,8 @@ table! {
         ncclCommFinalize(comm: nccl::ncclComm_t);
         ncclCommDestroy(comm: nccl::ncclComm_t);
         ncclCommAbort(comm: nccl::ncclComm_t);
+        ncclGroupStart();
+        ncclGroupEnd();
         ncclAllReduce(
             from: *const c_void, to: *mut c_void, count: usize, number: nccl::ncclDataType_t,
             op: nccl::ncclRedOp_t, comm: nccl::ncclComm_t, on: nccl::cudaStream_t

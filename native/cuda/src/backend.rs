@@ -4,43 +4,48 @@ use std::sync::Arc;
 
 use roundel_engine::{
     AUC_BINS, Activation, Arithmetic, Backend, Conversion, Folding, Map, Matrix, Measure, Metric,
-    Number, Operand, Pool, RawColumn, Reduction, Result, Sizes, Span, SparseRows, Transpose,
-    Update, Window,
+    Number, Pool, RawColumn, Reduction, Result, Sizes, Span, SparseRows, Transpose, Update, Window,
 };
 
 use crate::Cuda;
-use crate::launch::Argument::{self, Wide};
-use crate::launch::{Grid, arguments, folding_fields, map_fields, window_fields};
+use crate::launch::{Argument, Grid, arguments, folding_fields, out, wide, window_fields};
+use crate::queue::Mode;
 use crate::sums::Sum;
 
 /// The terms that one thread adds to a total, where there are many.
 const TERMS_PER_THREAD: usize = 16;
 
 impl Cuda {
+    /// Queues a kernel as a whole operation. Its arguments come in two parts.
+    pub(crate) fn run(&mut self, name: &str, grid: Grid, first: &[Argument], rest: &[Argument]) {
+        self.queue(|cuda| {
+            cuda.put(first);
+            cuda.launch(name, grid, rest);
+            Ok(())
+        });
+    }
+
     /// Queues a kernel with a thread for each of `count` things.
     fn for_each(&mut self, name: &str, count: usize, given: &[Argument]) {
-        self.queue(|cuda| cuda.launch(name, Grid::each(count), given));
+        self.run(name, Grid::each(count), &[], given);
     }
 
     /// As `for_each`, for a kernel whose first parameter is a window.
     fn for_pixels(&mut self, name: &str, window: &Window, count: usize, given: &[Argument]) {
-        let window = window_fields(window);
-        self.queue(|cuda| cuda.launch(name, Grid::each(count), window.iter().chain(given)));
+        self.run(name, Grid::each(count), &window_fields(window), given);
     }
 
     /// Queues a kernel with a team for each of a folding's `count` results. Those two are its first
     /// parameters.
     fn for_results(&mut self, name: &str, how: &Folding, count: usize, given: &[Argument]) {
-        let ((grid, team), how) = (Grid::teams(count, how.terms()), folding_fields(how));
-        self.queue(|cuda| {
-            cuda.launch(name, grid, arguments![team].iter().chain(&how).chain(given))
-        });
+        let (grid, team) = Grid::teams(count, how.terms());
+        self.run(name, grid, &[&[team.into()], &folding_fields(how)[..]].concat(), given);
     }
 
     /// Queues a kernel with a team for each row, which is its first parameter.
     fn for_rows(&mut self, name: &str, (rows, cols): (usize, usize), given: &[Argument]) {
         let (grid, team) = Grid::teams(rows, cols);
-        self.queue(|cuda| cuda.launch(name, grid, arguments![team].iter().chain(given)));
+        self.run(name, grid, arguments![team], given);
     }
 }
 
@@ -56,14 +61,16 @@ impl Backend for Cuda {
     fn allocate(&mut self, len: usize) -> Result<Span> {
         // A refusal leaves the back end as it was, so it is not kept as a failure.
         let span = self.attempt(|cuda| Ok(cuda.reserve(len)))??;
-        self.attempt(|cuda| cuda.zero(span))?;
+        self.attempt(|cuda| cuda.zero_new(span))?;
         Ok(span)
     }
 
     fn share(&mut self, values: Arc<Vec<f32>>) -> Result<Span> {
-        let span = self.attempt(|cuda| Ok(cuda.reserve(values.len())))??;
-        self.attempt(|cuda| cuda.stage(bytemuck::cast_slice(&values), span))?;
-        Ok(span)
+        self.share_of(&values, &values)
+    }
+
+    fn submit(&mut self) {
+        self.queue(Self::submit_queue);
     }
 
     fn read<T>(&mut self, span: Span, reader: impl FnOnce(&[f32]) -> T) -> Result<T> {
@@ -77,8 +84,7 @@ impl Backend for Cuda {
     }
 
     fn write(&mut self, bytes: &[u8], y: Span) {
-        // The next host access reports the failure.
-        let _ = self.attempt(|cuda| cuda.stage(bytes, y));
+        self.queue(|cuda| cuda.stage(bytes, y));
     }
 
     fn convert(&mut self, x: RawColumn, how: Conversion, y: Matrix, faults: Option<Span>) {
@@ -90,46 +96,41 @@ impl Backend for Cuda {
         };
         let values = match x.number {
             Number::F32 | Number::I32 => x.values.into(),
-            Number::F64 | Number::I64 => Wide(x.values),
+            Number::F64 | Number::I64 => wide(x.values),
         };
         let (validity, first_bit) = x.validity.unwrap_or_default();
-        let (number, means, factors) = (x.number as u32, Wide(means), Wide(factors));
-        let given = arguments![
-            values, number, how, validity, first_bit, means, factors, size, y.rows, y.cols, y,
-            faults
-        ];
-        self.for_each("convert_column", y.rows * y.cols, given);
+        let (number, means, factors) = (x.number as u32, wide(means), wide(factors));
+        let from = arguments![values, number, how, validity, first_bit, means, factors, size];
+        let faults = Argument::Pointer(faults.unwrap_or_default(), Mode::Flag);
+        let to = arguments![y.rows, y.cols, out(y), faults];
+        self.run("convert_column", Grid::each(y.rows * y.cols), from, to);
     }
 
     fn clear(&mut self, y: Span) {
-        self.queue(|cuda| cuda.zero(y));
+        self.for_each("clear_words", y.len, arguments![y.len, out(y)]);
     }
 
     fn copy(&mut self, x: Matrix, y: Matrix) {
-        self.for_each("copy_rows", x.rows * x.cols, arguments![x, x.rows, x.cols, y]);
+        self.for_each("copy_rows", x.rows * x.cols, arguments![x, x.rows, x.cols, out(y)]);
     }
 
     fn map(&mut self, map: &Map) {
-        self.for_each("map_elements", map.rows * map.cols, &map_fields(map));
+        self.queue(|cuda| {
+            cuda.queue_map(map);
+            Ok(())
+        });
     }
 
     fn matmul(&mut self, a: Matrix, b: Matrix, transpose: Transpose, y: Matrix) {
         self.queue(|cuda| cuda.multiply([a, b], transpose, y));
     }
 
-    fn matmul_each(
-        &mut self,
-        Sizes { m, k, n }: Sizes,
-        [a, b]: [Span; 2],
-        transpose: Transpose,
-        y: Span,
-    ) {
-        let [left, right] = [Operand::Left, Operand::Right].map(|side| transpose == Some(side));
-        self.for_each("matmul_each", y.len, arguments![a, b, left, right, m, k, n, y.len, y]);
+    fn matmul_each(&mut self, sizes: Sizes, ab: [Span; 2], transpose: Transpose, y: Span) {
+        self.queue(|cuda| cuda.multiply_each(sizes, ab, transpose, y));
     }
 
     fn matmul_groups(&mut self, groups: usize, ab: [Matrix; 2], transpose: Transpose, y: Matrix) {
-        self.queue(|cuda| cuda.multiply_groups(groups, ab, transpose, y));
+        self.queue(|cuda| cuda.multiply_groups((groups, false), ab, transpose, y));
     }
 
     fn column_sums(&mut self, x: Matrix, sums: Span) {
@@ -168,7 +169,7 @@ impl Backend for Cuda {
     }
 
     fn pool(&mut self, f: Pool, window: &Window, x: Span, y: Span) {
-        self.for_pixels("pool", window, y.len, arguments![f as u32, x, y.len, y]);
+        self.for_pixels("pool", window, y.len, arguments![f as u32, x, y.len, out(y)]);
     }
 
     fn pool_backward(&mut self, f: Pool, window: &Window, [x, y]: [Span; 2], dy: Span, dx: Span) {
@@ -176,12 +177,12 @@ impl Backend for Cuda {
             "pool_backward",
             window,
             dx.len,
-            arguments![f as u32, x, y, dy, dx.len, dx],
+            arguments![f as u32, x, y, dy, dx.len, out(dx)],
         );
     }
 
     fn reduce(&mut self, f: Reduction, how: &Folding, x: Matrix, y: Span) {
-        self.for_results("reduce", how, y.len, arguments![f as u32, x, y.len, y]);
+        self.for_results("reduce", how, y.len, arguments![f as u32, x, y.len, out(y)]);
     }
 
     fn reduce_backward(
@@ -196,57 +197,55 @@ impl Backend for Cuda {
             "reduce_backward",
             how,
             dy.len,
-            arguments![f as u32, x, y, dy, dy.len, dx],
+            arguments![f as u32, x, y, dy, dy.len, out(dx)],
         );
     }
 
     fn densify(&mut self, x: SparseRows, y: Matrix) {
         self.clear(y.span);
-        let given = arguments![x.extents, x.entries, y.rows, y.cols, y.span];
+        let given = arguments![x.extents, x.entries, y.rows, y.cols, out(y.span)];
         self.for_rows("place_entries", (y.rows, y.cols), given);
     }
 
     fn add_sparse_product(&mut self, x: SparseRows, kernel: Matrix, y: Span) {
         let Matrix { span, rows, cols, .. } = kernel;
-        let given = arguments![x.extents, x.entries, span, rows, cols, y.len, y];
+        let given = arguments![x.extents, x.entries, span, rows, cols, y.len, out(y)];
         self.for_each("add_sparse_product", y.len, given);
     }
 
     fn add_sparse_gradient(&mut self, x: SparseRows, dy: Span, dkernel: Matrix) {
-        let given = arguments![x.extents, x.entries];
-        let dy = dy.matrix(x.extents.rows, dkernel.cols);
-        self.queue(|cuda| cuda.scatter("scatter_entries", given, dy, dkernel));
+        self.queue(|cuda| cuda.scatter_entries(x, dy, dkernel));
     }
 
     fn gather(&mut self, table: Matrix, indexes: Matrix, y: Matrix) {
         let len = y.rows * y.cols;
-        let given = arguments![table.span, table.rows, table.cols, indexes, indexes.cols, len, y];
+        let given =
+            arguments![table.span, table.rows, table.cols, indexes, indexes.cols, len, out(y)];
         self.for_each("gather_rows", len, given);
     }
 
     fn scatter_add(&mut self, dy: Matrix, indexes: Matrix, table: Matrix) {
-        let given = arguments![indexes, indexes.cols];
-        self.queue(|cuda| cuda.scatter("scatter_indexes", given, dy, table));
+        self.queue(|cuda| cuda.scatter(dy, indexes, table));
     }
 
     fn softmax(&mut self, x: Matrix, y: Span) {
-        self.for_rows("softmax", (x.rows, x.cols), arguments![x, x.rows, y]);
+        self.for_rows("softmax", (x.rows, x.cols), arguments![x, x.rows, out(y)]);
     }
 
     fn softmax_backward(&mut self, y: Matrix, dy: Span, dx: Span) {
-        self.for_rows("softmax_backward", (y.rows, y.cols), arguments![y, y.rows, dy, dx]);
+        self.for_rows("softmax_backward", (y.rows, y.cols), arguments![y, y.rows, dy, out(dx)]);
     }
 
     fn argmax(&mut self, x: Matrix, y: Span) {
-        self.for_rows("row_argmax", (x.rows, x.cols), arguments![x, x.rows, y]);
+        self.for_rows("row_argmax", (x.rows, x.cols), arguments![x, x.rows, out(y)]);
     }
 
     fn normalize(&mut self, x: Matrix, epsilon: f32, y: Span) {
-        self.for_rows("normalize_rows", (x.rows, x.cols), arguments![x, x.rows, epsilon, y]);
+        self.for_rows("normalize_rows", (x.rows, x.cols), arguments![x, x.rows, epsilon, out(y)]);
     }
 
     fn normalize_backward(&mut self, x: Matrix, epsilon: f32, dy: Span, dx: Span) {
-        let given = arguments![x, x.rows, epsilon, dy, dx];
+        let given = arguments![x, x.rows, epsilon, dy, out(dx)];
         self.for_rows("normalize_backward", (x.rows, x.cols), given);
     }
 
@@ -255,7 +254,7 @@ impl Backend for Cuda {
     }
 
     fn batch_moments(&mut self, sums: Span, y: Span) {
-        self.for_each("batch_moments", y.len / 2, arguments![Wide(sums), y.len / 2, y]);
+        self.for_each("batch_moments", y.len / 2, arguments![wide(sums), y.len / 2, out(y)]);
     }
 
     fn add_weighted(&mut self, x: Matrix, row_weights: Option<Matrix>, factor: f64, total: Span) {
@@ -279,12 +278,12 @@ impl Backend for Cuda {
             Metric::Rmspe => (2, loss),
             Metric::Accuracy => (3, loss),
             Metric::F1(_) => {
-                let given = arguments![loss, y, rows, targets, width, weights, Wide(sums)];
+                let given = arguments![loss, y, rows, targets, width, weights, out(wide(sums))];
                 return self.for_each("tally_confusion", y.span.len, given);
             }
             Metric::Auc | Metric::Aucpr => {
                 let given =
-                    arguments![loss, y, rows, targets, width, weights, AUC_BINS, Wide(sums)];
+                    arguments![loss, y, rows, targets, width, weights, AUC_BINS, out(wide(sums))];
                 return self.for_each("tally_auc", y.span.len, given);
             }
         };

@@ -1,22 +1,26 @@
-//! Compiles the kernels with NVRTC, once for each process and architecture.
+//! Compiles kernels with NVRTC, or finds them in the cache.
 
-use std::ffi::{CString, c_char};
+use std::ffi::{CStr, CString, c_char};
 use std::panic::resume_unwind;
 use std::ptr::null_mut;
 use std::sync::{Arc, Mutex};
 
 use cudarc::nvrtc::sys::nvrtcProgram;
-use roundel_engine::{Error, Result};
+use roundel_engine::{Error, Map, Result};
 
 use crate::api::{Nvrtc, Status};
-use crate::{library, lock};
+use crate::cache::Cache;
+use crate::{library, lock, map};
 
 macro_rules! files {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("../kernels/", $name)))),*] };
 }
 
-const FILES: [(&str, &str); 12] = files![
+const FILES: [(&str, &str); 15] = files![
+    "tasks.cuh",
     "common.cuh",
+    "functions.cuh",
+    "map.cuh",
     "loss.cuh",
     "convert.cu",
     "elementwise.cu",
@@ -29,6 +33,10 @@ const FILES: [(&str, &str); 12] = files![
     "update.cu",
     "window.cu"
 ];
+
+/// The second keeps NVRTC from raising the stack limit of the whole process while it runs. Without
+/// the third, a map's own kernel could contract two terms, and round unlike the general one.
+const OPTIONS: [&CStr; 3] = [c"--std=c++17", c"--modify-stack-limit=false", c"--fmad=false"];
 
 /// NVRTC expects a main thread's stack, which is many times that of a JVM's thread.
 const COMPILER_STACK_BYTES: usize = 64 << 20;
@@ -47,8 +55,8 @@ pub struct Image {
 /// The names of all kernels.
 pub fn kernel_names() -> impl Iterator<Item = &'static str> {
     (FILES.iter())
-        .flat_map(|(_, source)| source.split("extern \"C\" __global__ void ").skip(1))
-        .filter_map(|rest| rest.split('(').next())
+        .flat_map(|(_, source)| source.split("\nKERNEL(").skip(1))
+        .filter_map(|rest| rest.split(',').next())
 }
 
 /// The kernels for an architecture (86 for sm_86), from NVRTC of the first of these CUDA majors that
@@ -61,6 +69,30 @@ pub fn compile(library_path: &str, majors: &[u32], architecture: u32) -> Result<
     if let Some((.., image)) = known {
         return Ok(image.clone());
     }
+    let source = FILES.map(|(name, _)| format!("#include \"{name}\"\n")).concat();
+    let image = Arc::new(compile_source(nvrtc, architecture, &source)?);
+    images.push((nvrtc, architecture, image.clone()));
+    Ok(image)
+}
+
+/// A kernel for each of some maps, as they are generated on a GPU. This needs none.
+pub fn compile_maps(
+    library_path: &str,
+    majors: &[u32],
+    architecture: u32,
+    maps: &[Map],
+) -> Result<Image> {
+    let codes = maps.iter().flat_map(|each| [1, 4].map(|pack| map::codes(each, pack)));
+    let (source, _) = map::source(&Vec::from_iter(codes));
+    compile_source(library::nvrtc(library_path, majors)?, architecture, &source)
+}
+
+/// A source that may include the kernels' files.
+pub(crate) fn compile_source(
+    nvrtc: &'static Nvrtc,
+    architecture: u32,
+    source: &str,
+) -> Result<Image> {
     let Some(target) = target(&supported(nvrtc)?, architecture) else {
         return Err(Error::Device(format!(
             "This GPU (sm_{architecture}) is older than any that NVRTC {} and Roundel's kernels \
@@ -68,12 +100,21 @@ pub fn compile(library_path: &str, majors: &[u32], architecture: u32) -> Result<
             nvrtc.version()?
         )));
     };
+    let (cache, version) = (Cache::usual(), nvrtc.version()?);
+    let key = format!("{version} {:?} {target} {OPTIONS:?} {source} {FILES:?}", nvrtc.path);
+    if let Some(bytes) = cache.as_ref().and_then(|cache| cache.get(&key)) {
+        return Ok(Image { target, bytes, log: String::new() });
+    }
+    let source = source.to_owned();
     let compiler = (std::thread::Builder::new().name("roundel-nvrtc".into()))
         .stack_size(COMPILER_STACK_BYTES)
-        .spawn(move || Program::new(nvrtc)?.compile(target))
+        .spawn(move || Program::new(nvrtc, &source)?.compile(target))
         .map_err(|error| Error::Device(format!("Could not start a thread for NVRTC: {error}")))?;
-    let image = Arc::new(compiler.join().unwrap_or_else(|panic| resume_unwind(panic))?);
-    images.push((nvrtc, architecture, image.clone()));
+    let image = compiler.join().unwrap_or_else(|panic| resume_unwind(panic))?;
+    // The cache keeps no warnings, and so nothing that had any.
+    if let Some(cache) = cache.filter(|_| image.log.is_empty()) {
+        let _ = cache.put(&key, &image.bytes);
+    }
     Ok(image)
 }
 
@@ -105,8 +146,8 @@ fn c_string(text: &str) -> CString {
 }
 
 impl Program {
-    fn new(nvrtc: &'static Nvrtc) -> Result<Self> {
-        let all = c_string(&FILES.map(|(name, _)| format!("#include \"{name}\"\n")).concat());
+    fn new(nvrtc: &'static Nvrtc, source: &str) -> Result<Self> {
+        let all = c_string(source);
         let files = FILES.map(|(name, source)| (c_string(name), c_string(source)));
         let names = files.each_ref().map(|(name, _)| name.as_ptr());
         let sources = files.each_ref().map(|(_, source)| source.as_ptr());
@@ -122,9 +163,7 @@ impl Program {
 
     fn compile(&self, target: String) -> Result<Image> {
         let architecture = c_string(&format!("--gpu-architecture={target}"));
-        // Otherwise NVRTC raises the stack limit of the whole process while it runs.
-        let keep_limit = c"--modify-stack-limit=false";
-        let options = [architecture.as_ptr(), c"--std=c++17".as_ptr(), keep_limit.as_ptr()];
+        let options: Vec<_> = OPTIONS.iter().chain([&&*architecture]).map(|o| o.as_ptr()).collect();
         // SAFETY: the program is live, and the options are as many C strings as we say.
         let compiled = unsafe {
             self.nvrtc.nvrtcCompileProgram(self.handle, options.len() as i32, options.as_ptr())

@@ -5,7 +5,7 @@ use std::ops::Range;
 use roundel_engine::{Matrix, Operand, Result, Span, Window};
 
 use crate::Cuda;
-use crate::launch::{Grid, arguments, window_fields};
+use crate::launch::{Grid, arguments, out, window_fields};
 
 /// The most words in a block's patches, so that their memory does not grow with the batch.
 const BLOCK_WORDS: usize = 1 << 22;
@@ -46,7 +46,7 @@ impl Cuda {
         for block in blocks(window, dy.len / dkernel.cols) {
             let operands =
                 [self.gather_patches(window, x, &block)?, rows_of(dy, dkernel.cols, &block)];
-            self.multiply_onto(block.start > 0, operands, Some(Operand::Left), dkernel)?;
+            self.multiply_groups((1, block.start > 0), operands, Some(Operand::Left), dkernel)?;
         }
         Ok(())
     }
@@ -58,7 +58,7 @@ impl Cuda {
         dy: Span,
         dx: Span,
     ) -> Result<()> {
-        self.zero(dx)?;
+        self.zero(dx);
         let (places, image) = (window.places(), window.image());
         for block in blocks(window, dy.len / kernel.cols) {
             let patches = self.patches(block.len(), window.patch())?;
@@ -68,21 +68,19 @@ impl Cuda {
                 patches,
             )?;
             let dx = dx.slice(block.start / places * image..block.end.div_ceil(places) * image);
-            let given = arguments![patches.span, block.start % places, block.len(), dx.len, dx];
-            self.launch(
-                "add_patches",
-                Grid::each(dx.len),
-                window_fields(window).iter().chain(given),
-            )?;
+            let given =
+                arguments![patches.span, block.start % places, block.len(), dx.len, out(dx)];
+            self.put(&window_fields(window));
+            self.launch("add_patches", Grid::each(dx.len), given);
         }
         Ok(())
     }
 
     fn gather_patches(&mut self, window: &Window, x: Span, block: &Range<usize>) -> Result<Matrix> {
         let patches = self.patches(block.len(), window.patch())?;
-        let (len, fields) = (patches.span.len, window_fields(window));
-        let given = arguments![x, block.start, len, patches.span];
-        self.launch("gather_patches", Grid::each(len), fields.iter().chain(given))?;
+        let given = arguments![x, block.start, patches.span.len, out(patches.span)];
+        self.put(&window_fields(window));
+        self.launch("gather_patches", Grid::each(patches.span.len), given);
         Ok(patches)
     }
 

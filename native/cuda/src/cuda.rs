@@ -6,17 +6,34 @@ use cudarc::driver::sys::CUdeviceptr;
 use roundel_engine::{Error, Precision, Result, Span};
 
 use crate::gpu::Gpu;
+use crate::graph::Graphs;
+use crate::launch::{Grid, arguments, out};
+use crate::map::Maps;
 use crate::nccl::Collectives;
 use crate::product::Blas;
+use crate::queue::Queue;
 use crate::resources::{Buffer, Event, Pinned, Stream, WORD};
+use crate::scratch::{SCRATCH_WORDS, Scratch};
+use crate::sums::OpenTotal;
 use crate::transfer::Uploads;
 use crate::watch::{self, Watch};
 use crate::{check, lock};
 
-/// The scratch memory that is there from the start. It holds the parts of any sum.
-pub(crate) const SCRATCH_WORDS: usize = 1 << 20;
+/// A queue this long is given to the GPU, even within a batch.
+const MOST_COMMANDS: usize = 1024;
 /// What is there from the start for patches. Larger ones take more at their first use.
 const PATCH_WORDS: usize = 1 << 16;
+
+/// When a back end uses graphs and generated kernels. They change its speed, and no result.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[allow(missing_docs)]
+pub enum Shortcuts {
+    Never,
+    /// Once work has come often enough to repay them. This is the default.
+    WhenRepeated,
+    /// As early as it can.
+    AtOnce,
+}
 
 /// Computes on a GPU. Any number of these can share one, and each can move between threads.
 pub struct Cuda {
@@ -26,14 +43,21 @@ pub struct Cuda {
     failure: Option<Error>,
     pub(crate) watch: Arc<Mutex<Watch>>,
     pub(crate) collectives: Option<Collectives>,
+    pub(crate) queue: Queue,
+    pub(crate) open_total: OpenTotal,
+    pub(crate) graphs: Graphs,
+    pub(crate) maps: Maps,
+    pub(crate) shortcuts: Shortcuts,
     pub(crate) blas: Blas,
     pub(crate) uploads: Uploads,
     /// The last is what `read` and `modify` show the host.
     pub(crate) windows: Vec<Pinned>,
     /// Neither these nor the windows are freed before the end. Freeing waits for whole devices, and
     /// so can wait for a collective that waits for this rank.
-    buffers: Vec<Buffer>,
-    scratch: Span,
+    pub(crate) buffers: Vec<Arc<Buffer>>,
+    /// The buffers that never change.
+    pub(crate) constants: Vec<usize>,
+    pub(crate) scratch: Scratch,
     /// Where a convolution gathers what is under its window.
     pub(crate) patches: Span,
     /// Marks a place in one stream for the host or another stream to wait for.
@@ -67,15 +91,27 @@ impl Cuda {
             failure: None,
             watch: Arc::new(Mutex::new(Watch::new(gpu))),
             collectives: None,
+            queue: Queue::default(),
+            open_total: OpenTotal::default(),
+            graphs: Graphs::default(),
+            maps: Maps::default(),
+            shortcuts: Shortcuts::WhenRepeated,
+            constants: Vec::new(),
             uploads: Uploads::new(gpu)?,
             windows: Vec::new(),
-            buffers: vec![Buffer::new(gpu, SCRATCH_WORDS + PATCH_WORDS)?],
-            scratch: Span { buffer: 0, start: 0, len: SCRATCH_WORDS },
+            buffers: vec![Buffer::new(gpu, SCRATCH_WORDS + PATCH_WORDS)?.into()],
+            scratch: Scratch::new(Span { buffer: 0, start: 0, len: SCRATCH_WORDS }),
             patches: Span { buffer: 0, start: SCRATCH_WORDS, len: PATCH_WORDS },
             blas: Blas::new(gpu, &compute)?,
             mark: Event::new(gpu)?,
             compute,
         })
+    }
+
+    /// For checks, which compare the results with and without.
+    pub fn with_shortcuts(mut self, shortcuts: Shortcuts) -> Self {
+        self.shortcuts = shortcuts;
+        self
     }
 
     /// The GPU's place among those that this process sees.
@@ -117,16 +153,17 @@ impl Cuda {
         result.inspect_err(|failure| self.failure = Some(duplicate(failure)))
     }
 
-    /// Queues an operation behind all earlier ones.
+    /// Queues an operation behind all earlier ones. The context need not be current for that.
     pub(crate) fn queue(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) {
         // The next host access reports the failure.
-        let _ = self.attempt(|cuda| {
-            cuda.flush_writes()?;
-            work(cuda)
-        });
+        if self.failure.is_none() {
+            let is_full = self.queue.commands.len() >= MOST_COMMANDS;
+            let made_room = if is_full { self.submit_queue() } else { Ok(()) };
+            self.failure = made_room.and_then(|()| work(self)).err();
+        }
     }
 
-    /// Waits until the compute stream has done all that is queued.
+    /// Waits until the compute stream has done all that it was given.
     pub(crate) fn finish(&mut self) -> Result<()> {
         self.compute.record(&self.mark)?;
         watch::wait(&self.watch, |_| self.mark.is_done())
@@ -134,17 +171,23 @@ impl Cuda {
 
     /// A new buffer, not initialized.
     pub(crate) fn reserve(&mut self, len: usize) -> Result<Span> {
-        self.buffers.push(Buffer::new(self.gpu, len)?);
-        Ok(Span { buffer: self.buffers.len() - 1, start: 0, len })
+        let _current = self.gpu.enter()?;
+        self.await_idle_peers()?;
+        Ok(self.adopt(Buffer::new(self.gpu, len)?.into()))
     }
 
-    /// Memory for the current operation alone.
-    pub(crate) fn scratch(&mut self, len: usize) -> Result<Span> {
-        if len > self.scratch.len {
-            // Growing by half at least bounds what the outgrown buffers hold.
-            self.scratch = self.reserve(len.max(self.scratch.len / 2 * 3))?;
-        }
-        Ok(self.scratch.slice(0..len))
+    pub(crate) fn adopt(&mut self, buffer: Arc<Buffer>) -> Span {
+        let span = Span { buffer: self.buffers.len(), start: 0, len: buffer.len };
+        self.buffers.push(buffer);
+        span
+    }
+
+    pub(crate) fn buffer_of(&self, span: Span) -> Span {
+        Span { buffer: span.buffer, start: 0, len: self.buffers[span.buffer].len }
+    }
+
+    pub(crate) fn is_constant(&self, span: Span) -> bool {
+        self.constants.contains(&span.buffer)
     }
 
     /// Null for an empty span. Panics if the span is out of bounds.
@@ -152,12 +195,17 @@ impl Cuda {
         if span.len == 0 {
             return 0;
         }
-        let Buffer { address, len, .. } = self.buffers[span.buffer];
+        let Buffer { address, len, .. } = *self.buffers[span.buffer];
         assert!(span.start <= len && span.len <= len - span.start, "{span:?} is out of bounds");
         address + (span.start * WORD) as CUdeviceptr
     }
 
-    pub(crate) fn zero(&self, y: Span) -> Result<()> {
+    pub(crate) fn zero(&mut self, y: Span) {
+        self.launch("clear_words", Grid::each(y.len), arguments![y.len, out(y)]);
+    }
+
+    /// For a buffer that no queued command knows of.
+    pub(crate) fn zero_new(&self, y: Span) -> Result<()> {
         if y.len > 0 {
             let (to, stream) = (self.address(y), self.compute.handle);
             // SAFETY: `address` checks the bounds.
@@ -177,6 +225,8 @@ impl Drop for Cuda {
         if let Some(collectives) = &self.collectives {
             let _ = collectives.stream.synchronize();
         }
+        self.buffers.clear();
+        self.gpu.free_shared(false);
     }
 }
 

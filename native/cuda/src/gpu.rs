@@ -3,26 +3,50 @@
 //! Both stay until the process ends. Each task opens a back end, and creating a context or loading
 //! a module is slow and can wait for the work of every other task.
 
-use std::collections::HashMap;
 use std::ffi::CString;
 use std::marker::PhantomData;
 use std::ptr::null_mut;
 use std::sync::Mutex;
 
+use ahash::AHashMap;
+use cudarc::cublas::sys::cublasHandle_t;
 use cudarc::driver::sys::{CUcontext, CUfunction};
 use roundel_engine::{Error, Result};
 
-use crate::api::{Cublas, Driver};
-use crate::compile::{Image, compile, kernel_names};
+use crate::api::{Cublas, Driver, Nvrtc};
+use crate::compile::{Image, compile, compile_source, kernel_names};
 use crate::device::{self, DeviceInfo};
+use crate::map::{self, Codes};
+use crate::shared::SharedBuffer;
 use crate::{address, library, lock};
+
+/// The first architecture that multiplies bfloat16.
+const AMPERE: u32 = 80;
+
+/// A function of a module that is loaded.
+#[derive(Clone, Copy, PartialEq, Hash)]
+pub struct Kernel(pub usize);
+
+impl Kernel {
+    pub fn handle(self) -> CUfunction {
+        self.0 as CUfunction
+    }
+}
 
 pub struct Gpu {
     pub driver: &'static Driver,
     pub cublas: &'static Cublas,
     pub info: DeviceInfo,
     context: CUcontext,
-    kernels: HashMap<&'static str, CUfunction>,
+    nvrtc: &'static Nvrtc,
+    kernels: AHashMap<&'static str, Kernel>,
+    map_kernels: Mutex<AHashMap<Codes, Kernel>>,
+    /// Held while those are compiled, so that tasks with the same maps do it once.
+    generating: Mutex<()>,
+    pub shared: Mutex<Vec<SharedBuffer>>,
+    /// Held while one of those is filled, so that tasks with the same model do it once.
+    pub uploading: Mutex<()>,
+    pub idle_handles: Mutex<Vec<cublasHandle_t>>,
     /// Once the self-check has run: what differed, if anything.
     pub verdict: Mutex<Option<Option<String>>>,
 }
@@ -45,6 +69,7 @@ impl Gpu {
         }
         let majors = library::majors(driver.version()?, info.architecture);
         let cublas = library::cublas(library_path, majors)?;
+        let nvrtc = library::nvrtc(library_path, majors)?;
         let image = compile(library_path, majors, info.architecture)?;
         let mut context = null_mut();
         // SAFETY: the driver gave us this device. Its primary context is the one that cuBLAS, NCCL
@@ -57,16 +82,32 @@ impl Gpu {
                 ))
             },
         )?;
-        let (kernels, verdict) = Default::default();
-        let mut gpu = Gpu { driver, cublas, info, context, kernels, verdict };
-        gpu.kernels = gpu.load(&image)?;
+        let mut gpu = Gpu {
+            driver,
+            cublas,
+            info,
+            context,
+            nvrtc,
+            kernels: AHashMap::new(),
+            map_kernels: Mutex::default(),
+            generating: Mutex::default(),
+            shared: Mutex::default(),
+            uploading: Mutex::default(),
+            idle_handles: Mutex::default(),
+            verdict: Mutex::default(),
+        };
+        gpu.kernels = kernel_names().zip(gpu.load(&image, kernel_names())?).collect();
         let gpu = Box::leak(Box::new(gpu));
         opened.push(gpu);
         Ok(gpu)
     }
 
     /// Asking for each kernel now keeps the driver from loading it lazily, in the middle of a step.
-    fn load(&self, image: &Image) -> Result<HashMap<&'static str, CUfunction>> {
+    fn load(
+        &self,
+        image: &Image,
+        names: impl Iterator<Item = impl AsRef<str>>,
+    ) -> Result<Vec<Kernel>> {
         let _current = self.enter()?;
         let mut module = null_mut();
         // SAFETY: the image is a whole cubin, or PTX that ends in a NUL.
@@ -81,21 +122,45 @@ impl Gpu {
                 ))
             },
         )?;
-        let find = |name: &'static str| {
+        let find = |name: &str| {
             let (mut kernel, text) = (null_mut(), CString::new(name).unwrap_or_default());
             // SAFETY: the module is loaded, and the name is a C string.
             unsafe { self.driver.cuModuleGetFunction(&mut kernel, module, text.as_ptr()) }?;
-            Ok((name, kernel))
+            Ok(Kernel(kernel as usize))
         };
-        kernel_names().map(find).collect()
+        names.map(|name| find(name.as_ref())).collect()
     }
 
     pub fn name(&self) -> String {
         format!("cuda:{}", self.info.ordinal)
     }
 
-    pub fn kernel(&self, name: &str) -> CUfunction {
+    pub fn kernel(&self, name: &str) -> Kernel {
         self.kernels[name]
+    }
+
+    pub fn map_kernel(&self, codes: &Codes) -> Option<Kernel> {
+        lock(&self.map_kernels).get(codes).copied()
+    }
+
+    /// Gives each of these maps its own kernel.
+    pub fn generate(&self, maps: &[Codes]) -> Result<()> {
+        let _alone = lock(&self.generating);
+        let mut new =
+            Vec::from_iter(maps.iter().filter(|map| self.map_kernel(map).is_none()).cloned());
+        new.sort();
+        new.dedup();
+        if !new.is_empty() {
+            let (source, names) = map::source(&new);
+            let image = compile_source(self.nvrtc, self.info.architecture, &source)?;
+            let kernels = self.load(&image, names.iter())?;
+            lock(&self.map_kernels).extend(new.into_iter().zip(kernels));
+        }
+        Ok(())
+    }
+
+    pub fn multiplies_bfloat16(&self) -> bool {
+        self.info.architecture >= AMPERE
     }
 
     /// Makes the context this thread's for a while. The thread is the JVM's, and another library may

@@ -1,16 +1,12 @@
-//! How a kernel is given its threads and its arguments. kernels/common.cuh is the other side.
+//! How a kernel is given its threads and its arguments. kernels/tasks.cuh is the other side.
 
-use std::ffi::c_void;
-use std::ptr::{null_mut, without_provenance_mut};
-
-use cudarc::driver::sys::{
-    CU_LAUNCH_PARAM_BUFFER_POINTER_AS_INT, CU_LAUNCH_PARAM_BUFFER_SIZE_AS_INT,
-};
-use roundel_engine::{
-    Activation, Folding, Function, Loss, Map, Matrix, Result, Span, Term, Window,
-};
+use bytemuck::Zeroable;
+use roundel_engine::{Folding, Loss, Matrix, Span, Window};
 
 use crate::Cuda;
+use crate::gpu::Kernel;
+use crate::queue::{Access, Mode, Queue, Work};
+use crate::resources::WORD;
 
 pub const WARP: usize = 32;
 pub const BLOCK: usize = 256;
@@ -23,7 +19,7 @@ const MOST_BLOCKS: usize = 1024;
 const NARROW: usize = 8;
 
 /// The blocks along x and y.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Hash)]
 pub struct Grid(pub usize, pub usize);
 
 impl Grid {
@@ -39,19 +35,32 @@ impl Grid {
     }
 }
 
-/// A kernel's parameter, or a field of one.
+/// A kernel's parameter, or a field of one. Memory is only read, unless it went through [`out`].
 #[derive(Clone, Copy)]
 pub enum Argument {
     Four(u32),
     Eight(u64),
-    /// A pointer; null if the span is empty.
-    Words(Span),
+    /// Null if the span is empty.
+    Pointer(Span, Mode),
     /// A pointer to values of eight bytes.
-    Wide(Span),
-    /// A `Strided`.
-    Rows(Span, usize),
-    /// A `Loss` or an `Activation`: which one, and its constant.
-    Function(u32, f32),
+    Wide(Span, Mode),
+    Strided(Matrix, Mode),
+    /// Its kind and its constant.
+    Loss(u32, f32),
+}
+
+/// Memory that the kernel writes.
+pub fn out(memory: impl Into<Argument>) -> Argument {
+    match memory.into() {
+        Argument::Pointer(span, _) => Argument::Pointer(span, Mode::Write),
+        Argument::Wide(span, _) => Argument::Wide(span, Mode::Write),
+        Argument::Strided(matrix, _) => Argument::Strided(matrix, Mode::Write),
+        _ => unreachable!("only memory can be written"),
+    }
+}
+
+pub fn wide(span: Span) -> Argument {
+    Argument::Wide(span, Mode::Read)
 }
 
 macro_rules! argument_from {
@@ -71,38 +80,17 @@ argument_from! {
     x: u64 => Self::Eight(x);
     x: usize => Self::Eight(x as u64);
     x: f64 => Self::Eight(x.to_bits());
-    x: Span => Self::Words(x);
-    x: Option<Span> => Self::Words(x.unwrap_or_default());
-    x: Matrix => Self::Rows(x.span, x.stride);
-    x: Option<Matrix> => x.map_or(Self::Rows(Span::default(), 0), Self::from);
-    x: Activation => match x {
-        Activation::Relu => Self::Function(0, 0.0),
-        Activation::Gelu => Self::Function(1, 0.0),
-        Activation::Silu => Self::Function(2, 0.0),
-        Activation::Tanh => Self::Function(3, 0.0),
-        Activation::Sigmoid => Self::Function(4, 0.0),
-        Activation::LeakyRelu { slope } => Self::Function(5, slope),
-        Activation::Elu { alpha } => Self::Function(6, alpha),
-        Activation::Softplus => Self::Function(7, 0.0),
-        Activation::Exp => Self::Function(8, 0.0),
-        Activation::Expm1 => Self::Function(9, 0.0),
-        Activation::Log => Self::Function(10, 0.0),
-        Activation::Log1p => Self::Function(11, 0.0),
-        Activation::Sqrt => Self::Function(12, 0.0),
-        Activation::Square => Self::Function(13, 0.0),
-        Activation::Pow { exponent } => Self::Function(14, exponent),
-        Activation::Abs => Self::Function(15, 0.0),
-        Activation::Sin => Self::Function(16, 0.0),
-        Activation::Cos => Self::Function(17, 0.0),
-        Activation::Erf => Self::Function(18, 0.0),
-    };
+    x: Span => Self::Pointer(x, Mode::Read);
+    x: Option<Span> => x.unwrap_or_default().into();
+    x: Matrix => Self::Strided(x, Mode::Read);
+    x: Option<Matrix> => x.unwrap_or(Span::default().matrix(0, 0)).into();
     x: Loss => match x {
-        Loss::Mse => Self::Function(0, 0.0),
-        Loss::Mae => Self::Function(1, 0.0),
-        Loss::Huber(delta) => Self::Function(2, delta),
-        Loss::BinaryCrossEntropy => Self::Function(3, 0.0),
-        Loss::CrossEntropy => Self::Function(4, 0.0),
-        Loss::Mean => Self::Function(5, 0.0),
+        Loss::Mse => Self::Loss(0, 0.0),
+        Loss::Mae => Self::Loss(1, 0.0),
+        Loss::Huber(delta) => Self::Loss(2, delta),
+        Loss::BinaryCrossEntropy => Self::Loss(3, 0.0),
+        Loss::CrossEntropy => Self::Loss(4, 0.0),
+        Loss::Mean => Self::Loss(5, 0.0),
     };
 }
 
@@ -130,104 +118,103 @@ pub fn folding_fields(how: &Folding) -> [Argument; 5 + 2 * Folding::MAX_RUNS] {
     std::array::from_fn(|_| Argument::Four(fields.next().unwrap_or(0) as u32))
 }
 
-/// The parameters of `map_elements`.
-pub fn map_fields(map: &Map) -> Vec<Argument> {
-    assert!(map.terms.len() <= Map::MAX_TERMS, "a map has too many terms");
-    let mut fields = arguments![map.rows, map.cols, map.terms.len()].to_vec();
-    let terms = map.terms.iter().copied().chain(std::iter::repeat((Term::Constant(0.0), None)));
-    for (term, y) in terms.take(Map::MAX_TERMS) {
-        let (none, mut operands) = (Argument::Function(0, 0.0), [0; 2]);
-        // The last three are what is read, its rows or the seed, and how often each row repeats.
-        let (kind, function, from, number, repeat) = match term {
-            Term::Constant(value) => (0u32, Argument::Function(0, value), None, 0, 0),
-            Term::Load { matrix: x, repeat } => {
-                (1 + u32::from(x.cols == 1), none, Some(x), x.rows as u64, repeat)
-            }
-            Term::Uniform { seed, keys, repeat } => (3, none, Some(keys), seed, repeat),
-            Term::Call(f, given) => {
-                operands = given.map(|operand| operand as u16);
-                let (kind, function) = match f {
-                    Function::Copy => (4, none),
-                    Function::Apply(f) => (5, f.into()),
-                    Function::Slope(f) => (6, f.into()),
-                    Function::Combine(f) => (7, Argument::Function(f as u32, 0.0)),
-                    Function::Index(size) => (8, Argument::Function(0, size as f32)),
-                };
-                (kind, function, None, 0, 0)
-            }
-        };
-        let operands = u32::from(operands[0]) | u32::from(operands[1]) << 16;
-        fields.extend(arguments![kind, function, operands, from, number, repeat, y]);
+/// The one parameter of every kernel: the commands that share a launch.
+#[repr(C)]
+pub struct Tasks {
+    count: u32,
+    ends: [u32; Self::MOST],
+    starts: [u16; Self::MOST + 1],
+    words: [u64; Self::WORDS],
+}
+
+impl Tasks {
+    const MOST: usize = 63;
+    const WORDS: usize = 464;
+
+    /// Whether there is room for so many commands, with so many bytes of arguments in all.
+    pub fn can_hold(count: usize, bytes: usize) -> bool {
+        count <= Self::MOST && count + bytes / 8 <= Self::WORDS
     }
-    fields
-}
 
-/// What a launch can pass on every GPU.
-const MOST_BYTES: usize = 4096;
-
-/// Arguments as C lays out a struct of them.
-#[repr(C, align(8))]
-struct Packed {
-    bytes: [u8; MOST_BYTES],
-    len: usize,
-}
-
-impl Packed {
-    fn push<const N: usize>(&mut self, value: [u8; N]) {
-        let start = self.len.next_multiple_of(N);
-        self.len = start + N;
-        self.bytes[start..self.len].copy_from_slice(&value);
+    /// With the commands' kernel and the number of all their blocks.
+    pub fn of(queue: &Queue, commands: &[usize]) -> (Kernel, u32, Self) {
+        let (ends, starts, words) = ([0; Self::MOST], Zeroable::zeroed(), [0; Self::WORDS]);
+        let mut tasks = Self { count: commands.len() as u32, ends, starts, words };
+        let (mut kernel, mut blocks, mut start) = (Kernel(0), 0, 0);
+        for (nth, &command) in commands.iter().enumerate() {
+            let Work::Kernel(its, Grid(width, height)) = queue.commands[command].work else {
+                unreachable!("a product is no task")
+            };
+            let arguments = queue.arguments_of(command);
+            let end = start + 1 + arguments.len() / 8;
+            tasks.words[start] = width as u64 | (height as u64) << 32;
+            bytemuck::cast_slice_mut(&mut tasks.words[start + 1..end]).copy_from_slice(arguments);
+            (kernel, blocks, start) = (its, blocks + (width * height) as u32, end);
+            (tasks.ends[nth], tasks.starts[nth + 1]) = (blocks, end as u16);
+        }
+        (kernel, blocks, tasks)
     }
 }
 
 impl Cuda {
-    /// Queues a kernel, unless the grid is empty.
-    pub(crate) fn launch<'a>(
-        &self,
-        name: &str,
-        Grid(x, y): Grid,
-        arguments: impl IntoIterator<Item = &'a Argument>,
-    ) -> Result<()> {
-        if x * y == 0 {
-            return Ok(());
+    /// Queues a kernel, unless the grid is empty. Its arguments are those that were `put` since the
+    /// last command, and then these.
+    pub(crate) fn launch(&mut self, name: &str, grid: Grid, arguments: &[Argument]) {
+        if grid.0 * grid.1 == 0 {
+            return self.queue.truncate(self.queue.commands.len());
         }
-        let mut packed = Packed { bytes: [0; MOST_BYTES], len: 0 };
+        self.put(arguments);
+        self.end_command(Work::Kernel(self.gpu.kernel(name), grid));
+    }
+
+    pub(crate) fn end_command(&mut self, work: Work) {
+        self.scratch.notice(self.queue.push(work));
+    }
+
+    /// Gives the coming command some arguments.
+    pub(crate) fn put(&mut self, arguments: &[Argument]) {
         for &argument in arguments {
             match argument {
-                Argument::Four(value) => packed.push(value.to_ne_bytes()),
-                Argument::Eight(value) => packed.push(value.to_ne_bytes()),
-                Argument::Words(span) => packed.push(self.address(span).to_ne_bytes()),
-                Argument::Wide(span) => {
-                    // On the device this would be a fault that ends the context for every task.
-                    let address = self.address(span);
-                    assert!(address.is_multiple_of(8), "{span:?} is not aligned for {name}");
-                    packed.push(address.to_ne_bytes());
+                Argument::Four(value) => self.queue.put(value.to_ne_bytes()),
+                Argument::Eight(value) => self.queue.put(value.to_ne_bytes()),
+                Argument::Pointer(span, mode) => {
+                    self.declare(span.matrix(1, span.len), mode);
+                    self.queue.put(self.address(span).to_ne_bytes());
                 }
-                Argument::Rows(span, stride) => {
-                    packed.push(self.address(span).to_ne_bytes());
-                    packed.push((stride as u64).to_ne_bytes());
+                Argument::Wide(span, mode) => {
+                    self.declare(span.matrix(1, span.len), mode);
+                    self.queue.put(self.wide_address(span).to_ne_bytes());
                 }
-                Argument::Function(kind, constant) => {
-                    packed.push(kind.to_ne_bytes());
-                    packed.push(constant.to_ne_bytes());
+                Argument::Strided(matrix, mode) => {
+                    self.declare(matrix, mode);
+                    self.queue.put(self.address(matrix.span).to_ne_bytes());
+                    self.queue.put((matrix.stride as u64).to_ne_bytes());
+                }
+                Argument::Loss(kind, constant) => {
+                    self.queue.put(kind.to_ne_bytes());
+                    self.queue.put(constant.to_ne_bytes());
                 }
             }
         }
-        let mut extra: [*mut c_void; 5] = [
-            without_provenance_mut(CU_LAUNCH_PARAM_BUFFER_POINTER_AS_INT as usize),
-            (&raw mut packed.bytes).cast(),
-            without_provenance_mut(CU_LAUNCH_PARAM_BUFFER_SIZE_AS_INT as usize),
-            (&raw mut packed.len).cast(),
-            null_mut(),
-        ];
-        let (driver, kernel, stream) =
-            (self.gpu.driver, self.gpu.kernel(name), self.compute.handle);
-        let (x, y, block, extra) = (x as u32, y as u32, BLOCK as u32, extra.as_mut_ptr());
-        // SAFETY: the driver copies the arguments before it returns. Their spans are in bounds, and
-        // by the contract of `Backend` they hold what the sizes beside them say.
-        unsafe {
-            driver.cuLaunchKernel(kernel, x, y, 1, block, 1, 1, 0, stream, null_mut(), extra)
-        }?;
-        Ok(())
+    }
+
+    /// Says what the coming command does with some memory.
+    pub(crate) fn declare(&mut self, x: Matrix, mode: Mode) {
+        if x.span.len > 0 {
+            self.queue.accesses.push(self.access(x, mode));
+        }
+    }
+
+    pub(crate) fn access(&self, x: Matrix, mode: Mode) -> Access {
+        let start = self.address(x.span);
+        let [len, width, stride] = [x.span.len, x.cols, x.stride].map(|n| (n * WORD) as u64);
+        Access { start, end: start + len, width, stride, mode }
+    }
+
+    pub(crate) fn wide_address(&self, span: Span) -> u64 {
+        // On the device this would be a fault that ends the context for every task.
+        let address = self.address(span);
+        assert!(address.is_multiple_of(8), "{span:?} is not aligned for values of eight bytes");
+        address
     }
 }

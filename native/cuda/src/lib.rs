@@ -7,6 +7,7 @@
 mod address;
 mod api;
 mod backend;
+mod cache;
 mod check;
 mod compile;
 mod conv;
@@ -14,11 +15,17 @@ mod cuda;
 mod device;
 mod doctor;
 mod gpu;
+mod graph;
 mod launch;
 mod library;
+mod map;
 mod nccl;
 mod product;
+mod queue;
 mod resources;
+mod schedule;
+mod scratch;
+mod shared;
 mod sums;
 mod transfer;
 mod update;
@@ -27,12 +34,12 @@ mod watch;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use check::{Comparison, Shape, Training, compare};
-pub use compile::{Image, compile, kernel_names};
-pub use cuda::Cuda;
+pub use compile::{Image, compile, compile_maps, kernel_names};
+pub use cuda::{Cuda, Shortcuts};
 pub use device::{DeviceInfo, devices};
 pub use doctor::doctor;
-pub use library::{LibraryInfo, libraries};
-pub use nccl::{has_nccl, nccl_id};
+pub use library::{LibraryInfo, libraries, majors_for};
+pub use nccl::{Collective, has_nccl, nccl_id};
 
 /// One task's panic must not take the GPU from the others, and leaves nothing here half changed.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -9,7 +9,7 @@ use cudarc::cublas::sys::libraryPropertyType::{MAJOR_VERSION, MINOR_VERSION};
 use roundel_engine::{Error, Result};
 
 use crate::api::{Cublas, Driver, Nccl, Nvrtc, Table};
-use crate::lock;
+use crate::{DeviceInfo, lock};
 
 /// In some earlier releases, aborting can hang.
 const OLDEST_NCCL: i32 = 22700;
@@ -21,6 +21,12 @@ const TOOLKIT_FOLDER: &str = "/usr/local/cuda/lib64";
 pub fn majors(driver_version: i32, architecture: u32) -> &'static [u32] {
     // CUDA 13 dropped all before Turing.
     if driver_version >= 13000 && architecture >= 75 { &[13, 12] } else { &[12] }
+}
+
+/// Those whose libraries run with this host's driver on all of these GPUs.
+pub fn majors_for(library_path: &str, gpus: &[DeviceInfo]) -> Result<&'static [u32]> {
+    let oldest = gpus.iter().map(|gpu| gpu.architecture).min();
+    Ok(majors(driver(library_path)?.version()?, oldest.unwrap_or(u32::MAX)))
 }
 
 pub fn driver(library_path: &str) -> Result<&'static Driver> {

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use cudarc::nccl::sys::ncclDataType_t::{ncclFloat32, ncclFloat64};
 use cudarc::nccl::sys::ncclRedOp_t::ncclSum;
-use cudarc::nccl::sys::{cudaStream_t, ncclComm_t, ncclConfig_t, ncclUniqueId};
+use cudarc::nccl::sys::{ncclComm_t, ncclConfig_t, ncclUniqueId};
 use roundel_engine::{Error, Result, Span};
 
 use crate::api::{Nccl, Status};
@@ -21,7 +21,7 @@ use crate::{Cuda, library, lock};
 
 const WATCHDOG_PERIOD: Duration = Duration::from_millis(50);
 
-/// The host queues at most two laps of so many collectives ahead of the device. NCCL may launch on
+/// The host queues at most two laps of so many groups ahead of the device. NCCL may launch on
 /// the calling thread, which holds the watch; if the stream's queue were full, nothing could abort.
 const LAP: usize = 16;
 
@@ -56,14 +56,19 @@ pub(crate) struct Collectives {
     watchdog: Option<(JoinHandle<()>, mpsc::Sender<()>)>,
 }
 
-/// One call's arguments.
-struct Call {
-    nccl: &'static Nccl,
-    comm: ncclComm_t,
-    stream: cudaStream_t,
-    all: *mut c_void,
-    /// This rank's share of the span, and its length.
-    chunk: (*mut c_void, usize),
+/// An exchange of a span, in place. Where it has chunks, they are equal, one for each rank.
+#[derive(Clone, Copy, Debug)]
+pub enum Collective {
+    /// Replaces each f64 by its sum over the ranks.
+    SumF64,
+    /// Gives rank `r` the sum of chunk `r`.
+    ReduceScatter,
+    /// Gives every rank chunk `r` of rank `r`.
+    AllGather,
+    /// Sums into the span of this rank.
+    Reduce(usize),
+    /// Gives every rank the span of this one.
+    Broadcast(usize),
 }
 
 /// As `NCCL_CONFIG_INITIALIZER` of NCCL 2.19 to 2.25. Later ones go by the size and the version.
@@ -147,53 +152,25 @@ impl Cuda {
 
     /// Replaces each f64 by its sum over the ranks. Later work waits for this.
     pub fn sum_f64(&mut self, span: Span) {
-        // SAFETY: two words make an f64, and `start` checks the bounds.
-        self.start(span, |c| unsafe {
-            c.nccl.ncclAllReduce(c.all, c.all, span.len / 2, ncclFloat64, ncclSum, c.comm, c.stream)
-        });
+        self.start_collectives(&[(Collective::SumF64, span)]);
         self.await_collectives();
-    }
-
-    /// Starts to sum the span, cut into equal chunks, so that rank `r` gets the sum of chunk `r`.
-    pub fn start_reduce_scatter(&mut self, span: Span) {
-        self.assert_even(span);
-        // SAFETY: the chunk lies where NCCL wants it for working in place.
-        self.start(span, |Call { nccl, comm, stream, all, chunk: (own, len) }| unsafe {
-            nccl.ncclReduceScatter(all, own, len, ncclFloat32, ncclSum, comm, stream)
-        });
-    }
-
-    /// Starts to give every rank chunk `r` of rank `r`.
-    pub fn start_all_gather(&mut self, span: Span) {
-        self.assert_even(span);
-        // SAFETY: the chunk lies where NCCL wants it for working in place.
-        self.start(span, |Call { nccl, comm, stream, all, chunk: (own, len) }| unsafe {
-            nccl.ncclAllGather(own, all, len, ncclFloat32, comm, stream)
-        });
-    }
-
-    /// Starts to sum the span into that of `root`.
-    pub fn start_reduce(&mut self, span: Span, root: usize) {
-        // SAFETY: `start` checks the bounds.
-        self.start(span, |Call { nccl, comm, stream, all, .. }| unsafe {
-            nccl.ncclReduce(all, all, span.len, ncclFloat32, ncclSum, root as i32, comm, stream)
-        });
-    }
-
-    /// Starts to give every rank the span of `root`.
-    pub fn start_broadcast(&mut self, span: Span, root: usize) {
-        // SAFETY: `start` checks the bounds.
-        self.start(span, |Call { nccl, comm, stream, all, .. }| unsafe {
-            nccl.ncclBroadcast(all, all, span.len, ncclFloat32, root as i32, comm, stream)
-        });
     }
 
     /// Makes later work wait for all collectives that were started. The host does not wait.
     pub fn await_collectives(&mut self) {
-        self.queue(Self::follow_collectives);
+        let _ = self.attempt(Self::follow_collectives);
     }
 
+    /// For a call that can wait for the whole device, as allocating and loading code can. Behind a
+    /// collective it could not be interrupted, and could hold up the very rank that it waits for.
+    pub(crate) fn await_idle_peers(&self) -> Result<()> {
+        let Some(collectives) = &self.collectives else { return Ok(()) };
+        watch::wait(&self.watch, |_| collectives.done.is_done())
+    }
+
+    /// Gives the GPU all that is queued, and has what comes later wait for the collectives.
     pub(crate) fn follow_collectives(&mut self) -> Result<()> {
+        self.submit_queue()?;
         if let Some(collectives) = self.collectives.as_mut().filter(|all| all.is_ahead) {
             self.compute.follow(&collectives.done)?;
             collectives.is_ahead = false;
@@ -201,18 +178,56 @@ impl Cuda {
         Ok(())
     }
 
-    fn assert_even(&self, span: Span) {
-        let size = self.collectives.as_ref().map_or(1, |collectives| collectives.size);
-        assert!(span.len.is_multiple_of(size), "{span:?} cannot be cut in {size}");
+    /// Adds a collective to the open group.
+    fn call(
+        &self,
+        (nccl, comm): (&'static Nccl, ncclComm_t),
+        (kind, span): (Collective, Span),
+    ) -> Status {
+        let Collectives { rank, size, stream, .. } =
+            self.collectives.as_ref().expect("it has joined");
+        let (len, chunk, on) = (span.len, span.len / size, stream.handle.cast());
+        let [all, own] =
+            [span, span.slice(rank * chunk..len)].map(|part| self.address(part) as *mut c_void);
+        // SAFETY: `address` checks the bounds, two words make an f64, and the chunk lies where NCCL
+        // wants it for working in place.
+        unsafe {
+            match kind {
+                Collective::SumF64 => {
+                    nccl.ncclAllReduce(all, all, len / 2, ncclFloat64, ncclSum, comm, on)
+                }
+                Collective::ReduceScatter => {
+                    nccl.ncclReduceScatter(all, own, chunk, ncclFloat32, ncclSum, comm, on)
+                }
+                Collective::AllGather => nccl.ncclAllGather(own, all, chunk, ncclFloat32, comm, on),
+                Collective::Reduce(root) => {
+                    nccl.ncclReduce(all, all, len, ncclFloat32, ncclSum, root as i32, comm, on)
+                }
+                Collective::Broadcast(root) => {
+                    nccl.ncclBroadcast(all, all, len, ncclFloat32, root as i32, comm, on)
+                }
+            }
+        }
     }
 
-    /// Queues a collective behind all work so far.
-    fn start(&mut self, span: Span, call: impl FnOnce(Call) -> Status) {
-        if span.len == 0 {
+    /// Starts collectives of spans that do not overlap, behind all work so far. They are one group,
+    /// since a non-blocking communicator starts a thread for each group or lone call.
+    pub fn start_collectives(&mut self, group: &[(Collective, Span)]) {
+        let size = self.collectives.as_ref().map_or(1, |collectives| collectives.size);
+        for (kind, span) in group {
+            let has_chunks = matches!(kind, Collective::ReduceScatter | Collective::AllGather);
+            assert!(
+                !has_chunks || span.len.is_multiple_of(size),
+                "{span:?} cannot be cut in {size}"
+            );
+        }
+        let mut group = group.iter().copied().filter(|(_, span)| span.len > 0).peekable();
+        if group.peek().is_none() {
             return;
         }
-        self.queue(|cuda| {
-            let Collectives { rank, size, stream, done, started, laps, .. } =
+        let _ = self.attempt(|cuda| {
+            cuda.submit_queue()?;
+            let Collectives { stream, done, started, laps, .. } =
                 cuda.collectives.as_ref().expect("a collective needs join_nccl");
             let lap = &laps[started / LAP % 2];
             if started.is_multiple_of(LAP) {
@@ -222,16 +237,18 @@ impl Cuda {
                 |watch: &mut Watch| watch.awaited = Some((Instant::now(), done.clone()));
             cuda.compute.record(&cuda.mark)?;
             stream.follow(&cuda.mark)?;
-            let len = span.len / size;
-            let [all, own] = [span, span.slice(rank * len..span.len)]
-                .map(|part| cuda.address(part) as *mut c_void);
             {
                 let mut watch = lock(&cuda.watch);
                 watch.poll()?;
                 restart_clock(&mut watch);
                 let (nccl, comm) = watch.communicator.expect("only a failure ends a communicator");
-                let stream = stream.handle.cast();
-                watch.accept(call(Call { nccl, comm, stream, all, chunk: (own, len) }))?;
+                // SAFETY: the group is this thread's, and it ends whatever its calls say.
+                let statuses = unsafe {
+                    nccl.ncclGroupStart()?;
+                    let calls = Vec::from_iter(group.map(|next| cuda.call((nccl, comm), next)));
+                    calls.into_iter().chain([nccl.ncclGroupEnd()])
+                };
+                statuses.into_iter().try_for_each(|status| watch.accept(status))?;
             }
             cuda.settle()?;
             stream.record(done)?;

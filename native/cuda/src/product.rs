@@ -3,166 +3,224 @@
 use std::ffi::c_void;
 use std::ptr::null_mut;
 
-use cudarc::cublas::sys::cublasComputeType_t::CUBLAS_COMPUTE_32F;
+use cudarc::cublas::sys::cublasComputeType_t::{CUBLAS_COMPUTE_32F, CUBLAS_COMPUTE_32F_FAST_TF32};
 use cudarc::cublas::sys::cublasGemmAlgo_t::CUBLAS_GEMM_DFALT;
-use cudarc::cublas::sys::cublasMath_t::CUBLAS_DEFAULT_MATH;
 use cudarc::cublas::sys::cublasOperation_t::{CUBLAS_OP_N, CUBLAS_OP_T};
 use cudarc::cublas::sys::cudaDataType::{CUDA_R_16BF, CUDA_R_32F};
-use cudarc::cublas::sys::{cublasHandle_t, cublasStatus_t};
+use cudarc::cublas::sys::{cublasComputeType_t, cublasHandle_t, cublasStatus_t, cudaDataType};
+use cudarc::driver::sys::CUdeviceptr;
 use roundel_engine::{Error, Matrix, Operand, Precision, Result, Sizes, Span, Transpose};
 
-use crate::Cuda;
 use crate::api::Refusal;
 use crate::gpu::Gpu;
-use crate::launch::{Grid, arguments};
-use crate::resources::Stream;
+use crate::queue::{Mode, Work};
+use crate::resources::{Stream, WORD};
+use crate::{Cuda, lock};
 
-/// The first architecture that multiplies bfloat16.
-const AMPERE: u32 = 80;
+const HOPPER: u32 = 90;
 
-/// Tensor cores want each row of an operand to start at a multiple of 16 bytes.
-const BFLOAT16_ROW_MULTIPLE: usize = 8;
+/// What NVIDIA advises for a workspace.
+fn workspace_bytes(gpu: &Gpu) -> usize {
+    if gpu.info.architecture >= HOPPER { 32 << 20 } else { 4 << 20 }
+}
 
-/// cuBLAS's fastest kernels want an operand to start at a multiple of 256 bytes.
-const OPERAND_ALIGNMENT: usize = 64;
+/// A matrix, or several that lie `apart`. Both that and the stride count elements.
+#[derive(Clone, Copy, PartialEq, Hash)]
+struct Matrices {
+    address: CUdeviceptr,
+    stride: i32,
+    apart: i64,
+}
 
-/// About what a handle takes for its workspace, which cuBLAS does not tell.
-const WORKSPACE_BYTES: usize = 32 << 20;
+/// One call: `count` times `y = a b`, or `y += a b`.
+#[derive(Clone, Copy, PartialEq, Hash)]
+pub struct Product {
+    /// m, k and n, then the count.
+    sizes: [i32; 4],
+    aby: [Matrices; 3],
+    is_transposed: [bool; 2],
+    adds: bool,
+    number: cudaDataType,
+    compute: cublasComputeType_t,
+    workspace: CUdeviceptr,
+}
 
-/// A handle for one stream. With its own workspace, its results do not depend on other streams.
+/// A handle for one stream. It goes back to its GPU afterwards: to destroy one would wait for the
+/// whole device, and spoil any graph that another task is capturing.
 pub struct Blas {
     gpu: &'static Gpu,
     handle: cublasHandle_t,
+    /// Weights' gradients have their own, so that they can run beside the rest of a backward pass.
+    workspaces: [Span; 2],
 }
 
 impl Blas {
     pub fn new(gpu: &'static Gpu, stream: &Stream) -> Result<Self> {
-        let mut handle = null_mut();
-        // SAFETY: the context is current, and this writes a handle.
-        unsafe { gpu.cublas.cublasCreate_v2(&mut handle) }.map_err(|e| explain(gpu, e))?;
-        let blas = Self { gpu, handle };
-        // SAFETY: the stream outlives the handle. This mode keeps all of float32's bits: no TF32.
-        unsafe {
-            gpu.cublas.cublasSetStream_v2(handle, stream.handle.cast())?;
-            gpu.cublas.cublasSetMathMode(handle, CUBLAS_DEFAULT_MATH)?;
+        let mut handle = lock(&gpu.idle_handles).pop().unwrap_or(null_mut());
+        if handle.is_null() {
+            // SAFETY: the context is current, and this writes a handle.
+            unsafe { gpu.cublas.cublasCreate_v2(&mut handle) }.map_err(|e| explain(gpu, e))?;
         }
+        let blas = Self { gpu, handle, workspaces: Default::default() };
+        // SAFETY: the handle gets another stream before it is used without this one.
+        unsafe { gpu.cublas.cublasSetStream_v2(handle, stream.handle.cast()) }?;
         Ok(blas)
+    }
+
+    pub fn start(&self, product: &Product) -> Result<()> {
+        let Product { sizes: [m, k, n, count], aby: [a, b, y], number, compute, .. } = *product;
+        let [op_a, op_b] =
+            product.is_transposed.map(|is| if is { CUBLAS_OP_T } else { CUBLAS_OP_N });
+        let [at_a, at_b, at_y] = [a, b, y].map(|x| x.address as *mut c_void);
+        let kept = f32::from(product.adds);
+        let [one, kept] = [&1f32, &kept].map(|factor| std::ptr::from_ref(factor).cast());
+        let (cublas, workspace) = (self.gpu.cublas, product.workspace as *mut c_void);
+        // cuBLAS counts by columns, and so sees each matrix transposed: it is asked for yᵀ = bᵀ aᵀ.
+        // SAFETY: each span holds its matrices, and the factors are read before the call returns.
+        #[rustfmt::skip]
+        let status = unsafe {
+            cublas.cublasSetWorkspace_v2(self.handle, workspace, workspace_bytes(self.gpu))?;
+            cublas.cublasGemmStridedBatchedEx(
+                self.handle, op_b, op_a, n, m, k,
+                one, at_b, number, b.stride, b.apart, at_a, number, a.stride, a.apart,
+                kept, at_y, CUDA_R_32F, y.stride, y.apart, count, compute, CUBLAS_GEMM_DFALT,
+            )
+        };
+        status.map_err(|refusal| explain(self.gpu, refusal))
     }
 }
 
 impl Drop for Blas {
     fn drop(&mut self) {
-        let _current = self.gpu.enter();
-        // SAFETY: this is the handle's last use.
-        let _ = unsafe { self.gpu.cublas.cublasDestroy_v2(self.handle) };
+        lock(&self.gpu.idle_handles).push(self.handle);
     }
 }
 
 fn explain(gpu: &Gpu, refusal: Refusal) -> Error {
     if refusal.code == cublasStatus_t::CUBLAS_STATUS_ALLOC_FAILED as i32 {
-        return gpu.out_of_memory(WORKSPACE_BYTES);
+        return gpu.out_of_memory(workspace_bytes(gpu));
     }
     refusal.into()
+}
+
+/// How the equal parts of a matrix lie in it.
+#[derive(Clone, Copy)]
+enum Parts {
+    SideBySide,
+    Stacked,
+}
+
+/// What sets one kind of product apart from the others.
+struct Form {
+    count: usize,
+    parts: [Parts; 3],
+    transpose: Transpose,
+    adds: bool,
+    precision: Precision,
 }
 
 impl Cuda {
     pub(crate) fn multiply(
         &mut self,
-        operands: [Matrix; 2],
+        ab: [Matrix; 2],
         transpose: Transpose,
         y: Matrix,
     ) -> Result<()> {
-        self.multiply_onto(false, operands, transpose, y)
+        self.multiply_groups((1, false), ab, transpose, y)
     }
 
-    /// Adds the product to `y` if `adds` is set.
-    pub(crate) fn multiply_onto(
-        &mut self,
-        adds: bool,
-        operands: [Matrix; 2],
-        transpose: Transpose,
-        y: Matrix,
-    ) -> Result<()> {
-        let k = if transpose == Some(Operand::Left) { operands[0].rows } else { operands[0].cols };
-        if y.rows == 0 || k == 0 {
-            return if adds { Ok(()) } else { self.zero(y.span) };
-        }
-        let (number, [a, b]) = match self.precision {
-            Precision::Float32 => (CUDA_R_32F, operands.map(|x| (x.span, x.cols))),
-            _ if self.gpu.info.architecture < AMPERE => (CUDA_R_32F, self.rounded(operands)?),
-            Precision::Bfloat16 => (CUDA_R_16BF, self.narrowed(operands)?),
-        };
-        let sizes = [y.cols, y.rows, k, a.1, b.1];
-        if sizes.iter().any(|&size| size > i32::MAX as usize) {
-            return Err(Error::Device(format!(
-                "A product of [{}, {k}] by [{k}, {}] is too large for cuBLAS. Lower batchSize.",
-                y.rows, y.cols
-            )));
-        }
-        let [cols, rows, k, a_stride, b_stride] = sizes.map(|size| size as i32);
-        let [op_a, op_b] = [Operand::Left, Operand::Right]
-            .map(|side| if transpose == Some(side) { CUBLAS_OP_T } else { CUBLAS_OP_N });
-        let [a, b, y] = [a.0, b.0, y.span].map(|span| self.address(span) as *mut c_void);
-        let kept = f32::from(adds);
-        let [one, kept] = [&1f32, &kept].map(|factor| std::ptr::from_ref(factor).cast());
-        // cuBLAS counts by columns, and so sees each matrix transposed: it is asked for yᵀ = bᵀ aᵀ.
-        // SAFETY: each span holds its matrix, and the factors are read before the call returns.
-        #[rustfmt::skip]
-        let status = unsafe {
-            self.gpu.cublas.cublasGemmEx(
-                self.blas.handle, op_b, op_a, cols, rows, k,
-                one, b, number, b_stride, a, number, a_stride,
-                kept, y, CUDA_R_32F, cols, CUBLAS_COMPUTE_32F, CUBLAS_GEMM_DFALT,
-            )
-        };
-        status.map_err(|refusal| explain(self.gpu, refusal))
-    }
-
-    /// All groups in one launch, since each is too small to fill a GPU.
+    /// As [`roundel_engine::Backend::matmul_groups`]. Adds the products to `y` if `adds` is set.
     pub(crate) fn multiply_groups(
         &mut self,
-        groups: usize,
-        operands: [Matrix; 2],
+        (count, adds): (usize, bool),
+        [a, b]: [Matrix; 2],
         transpose: Transpose,
         y: Matrix,
     ) -> Result<()> {
-        let Sizes { m, k, n } = Sizes::of_group(groups, operands[0], transpose, y);
-        if m * k == 0 {
-            return self.zero(y.span);
-        }
-        let [a, b] = match self.precision {
-            Precision::Float32 => operands.map(|x| x.span),
-            Precision::Bfloat16 => self.rounded(operands)?.map(|(copy, _)| copy),
+        let parts = match transpose {
+            Some(Operand::Left) => [Parts::SideBySide, Parts::SideBySide, Parts::Stacked],
+            _ => [Parts::SideBySide, Parts::Stacked, Parts::SideBySide],
         };
-        let [left, right] = [Operand::Left, Operand::Right].map(|side| transpose == Some(side));
-        let given = arguments![a, b, left, right, groups, m, k, n, y.span];
-        self.launch("matmul_groups", Grid::each(y.span.len), given)
+        let form = Form { count, parts, transpose, adds, precision: self.precision };
+        self.queue_product(Sizes::of_group(count, a, transpose, y), [a, b, y], form)
     }
 
-    fn scratch_pair(&mut self, [first, second]: [usize; 2]) -> Result<[Span; 2]> {
-        let middle = first.next_multiple_of(OPERAND_ALIGNMENT);
-        let both = self.scratch(middle + second)?;
-        Ok([both.slice(0..first), both.slice(middle..both.len)])
+    /// As [`roundel_engine::Backend::matmul_each`].
+    pub(crate) fn multiply_each(
+        &mut self,
+        sizes @ Sizes { m, k, n }: Sizes,
+        [a, b]: [Span; 2],
+        transpose: Transpose,
+        y: Span,
+    ) -> Result<()> {
+        let count = y.len / (m * n);
+        let stack = |x: Span, [rows, cols]: [usize; 2], side| match transpose == Some(side) {
+            true => x.matrix(count * cols, rows),
+            false => x.matrix(count * rows, cols),
+        };
+        let [a, b] = [stack(a, [m, k], Operand::Left), stack(b, [k, n], Operand::Right)];
+        let (parts, precision) = ([Parts::Stacked; 3], Precision::Float32);
+        let form = Form { count, parts, transpose, adds: false, precision };
+        self.queue_product(sizes, [a, b, y.matrix(count * m, n)], form)
     }
 
-    /// Copies in bfloat16, each with its stride.
-    fn narrowed(&mut self, operands: [Matrix; 2]) -> Result<[(Span, usize); 2]> {
-        let stride = |x: Matrix| x.cols.next_multiple_of(BFLOAT16_ROW_MULTIPLE);
-        let copies = self.scratch_pair(operands.map(|x| x.rows * stride(x) / 2))?;
-        for (x, copy) in operands.into_iter().zip(copies) {
-            let given = arguments![x.span, x.rows, x.cols, stride(x), copy];
-            self.launch("to_bfloat16", Grid::each(2 * copy.len), given)?;
+    fn queue_product(
+        &mut self,
+        Sizes { m, k, n }: Sizes,
+        aby: [Matrix; 3],
+        form: Form,
+    ) -> Result<()> {
+        let ([a, b, y], Form { count, parts, transpose, adds, precision }) = (aby, form);
+        if count * m * k == 0 {
+            if !adds {
+                self.zero(y.span);
+            }
+            return Ok(());
         }
-        Ok([0, 1].map(|side| (copies[side], stride(operands[side]))))
+        let too_large = |size: usize| size > i32::MAX as usize - 8;
+        if [m, k, count, a.cols, b.cols, y.cols].into_iter().any(too_large) {
+            return Err(Error::Device(format!(
+                "A product of [{m}, {k}] by [{k}, {n}] is too large for cuBLAS. Lower batchSize."
+            )));
+        }
+        let is_transposed = [Operand::Left, Operand::Right].map(|side| transpose == Some(side));
+        let workspace = self.workspace(usize::from(is_transposed[0]))?;
+        let [a, b] = match precision {
+            Precision::Bfloat16 => self.narrowed([a, b])?,
+            _ => [a, b].map(|x| (x.span, x.cols)),
+        };
+        let (number, compute) = match precision {
+            Precision::Bfloat16 if self.gpu.multiplies_bfloat16() => {
+                (CUDA_R_16BF, CUBLAS_COMPUTE_32F)
+            }
+            Precision::Tf32 => (CUDA_R_32F, CUBLAS_COMPUTE_32F_FAST_TF32),
+            _ => (CUDA_R_32F, CUBLAS_COMPUTE_32F),
+        };
+        let spans = [a, b, (y.span, y.cols)];
+        let aby = std::array::from_fn(|nth| {
+            let ((span, stride), whole) = (spans[nth], aby[nth]);
+            let apart = match parts[nth] {
+                _ if count == 1 => 0,
+                Parts::SideBySide => whole.cols / count,
+                Parts::Stacked => whole.rows / count * stride,
+            };
+            Matrices { address: self.address(span), stride: stride as i32, apart: apart as i64 }
+        });
+        let (read, write) = (Mode::Read, Mode::Write);
+        for (span, mode) in [(a.0, read), (b.0, read), (y.span, write), (workspace, write)] {
+            self.declare(span.matrix(1, span.len), mode);
+        }
+        let (sizes, workspace) =
+            ([m, k, n, count].map(|size| size as i32), self.address(workspace));
+        let product = Product { sizes, aby, is_transposed, adds, number, compute, workspace };
+        self.end_command(Work::Product(product));
+        Ok(())
     }
 
-    /// Copies with the values of bfloat16 in float32, each with its stride.
-    fn rounded(&mut self, operands: [Matrix; 2]) -> Result<[(Span, usize); 2]> {
-        let copies = self.scratch_pair(operands.map(|x| x.span.len))?;
-        for (x, copy) in operands.into_iter().zip(copies) {
-            let given = arguments![x.span, copy.len, copy];
-            self.launch("round_as_bfloat16", Grid::each(copy.len), given)?;
+    fn workspace(&mut self, nth: usize) -> Result<Span> {
+        if self.blas.workspaces[nth].len == 0 {
+            self.blas.workspaces[nth] = self.reserve(workspace_bytes(self.gpu) / WORD)?;
         }
-        Ok([0, 1].map(|side| (copies[side], operands[side].cols)))
+        Ok(self.blas.workspaces[nth])
     }
 }

@@ -115,7 +115,12 @@ impl Buffer {
             return Err(gpu.out_of_memory(bytes));
         }
         // SAFETY: this writes an address.
-        match unsafe { gpu.driver.cuMemAlloc_v2(&mut address, bytes) } {
+        let mut allocate = || unsafe { gpu.driver.cuMemAlloc_v2(&mut address, bytes) };
+        let allocated = allocate().or_else(|_| {
+            gpu.free_shared(true);
+            allocate()
+        });
+        match allocated {
             Ok(()) => Ok(Self { gpu, address, len }),
             Err(refusal) if refusal.code == OUT_OF_MEMORY => Err(gpu.out_of_memory(bytes)),
             Err(refusal) => Err(refusal.into()),

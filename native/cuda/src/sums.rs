@@ -1,12 +1,12 @@
 //! Sums that many blocks share. Each block leaves its part in scratch memory, and a second kernel
 //! adds the parts in order. Small sums need only the first kernel.
 
-use roundel_engine::{Matrix, Result, Span};
+use roundel_engine::{Matrix, Result, Span, SparseRows};
 
 use crate::Cuda;
-use crate::cuda::SCRATCH_WORDS;
-use crate::launch::Argument::{self, Wide};
-use crate::launch::{BLOCK, Grid, WARP, arguments};
+use crate::launch::{Argument, BLOCK, Grid, WARP, arguments, out, wide};
+use crate::queue::Mode;
+use crate::scratch::SCRATCH_WORDS;
 
 /// Fewer rows than this are not worth a part of their own.
 const PART_ROWS: usize = 256;
@@ -15,9 +15,12 @@ const MOST_PARTS: usize = 128;
 /// The warps that share the positions of a table. More would only read the same entries again.
 const MOST_OWNERS: usize = 2048;
 
+/// As in kernels/lookup.cu.
+const SCATTER_COLS: usize = 16;
+
 /// Into how many parts to cut a sum over `rows` whose result has `len` words.
 fn parts(rows: usize, len: usize) -> usize {
-    (rows / PART_ROWS).min(SCRATCH_WORDS / len.max(1)).clamp(1, MOST_PARTS)
+    (rows / PART_ROWS).min(SCRATCH_WORDS / 2 / len.max(1)).clamp(1, MOST_PARTS)
 }
 
 /// The type of a sum.
@@ -27,8 +30,17 @@ pub enum Sum {
     Double,
 }
 
+/// A queued `add_parts`, which later parts of the same total can join while it is the last command.
+#[derive(Clone, Copy, Default)]
+pub struct OpenTotal {
+    total: Span,
+    parts: Span,
+    /// The length of the queue with it.
+    commands: usize,
+}
+
 impl Cuda {
-    /// Runs a kernel that ends in `leave_total`, whose last parameter is left to this.
+    /// Runs a kernel that ends in `leave_part`, whose last parameter is left to this.
     pub(crate) fn add_total(
         &mut self,
         name: &str,
@@ -36,12 +48,24 @@ impl Cuda {
         given: &[Argument],
         total: Span,
     ) -> Result<()> {
-        if grid.0 <= 1 {
-            return self.launch(name, grid, given.iter().chain(&[Wide(total)]));
+        if grid.0 == 0 {
+            return Ok(());
         }
-        let parts = self.scratch(2 * grid.0)?;
-        self.launch(name, grid, given.iter().chain(&[Wide(parts)]))?;
-        self.launch("add_parts", Grid(1, 1), arguments![Wide(parts), grid.0, Wide(total)])
+        let (own, open) = (self.scratch(2 * grid.0)?, self.open_total);
+        let joins = (open.total, open.commands) == (total, self.queue.commands.len())
+            && (open.parts.buffer, open.parts.start + open.parts.len) == (own.buffer, own.start);
+        let parts = if joins { Span { len: open.parts.len + own.len, ..open.parts } } else { own };
+        self.queue.truncate(self.queue.commands.len() - usize::from(joins));
+        self.put(given);
+        self.launch(name, grid, arguments![out(wide(own))]);
+        // A step's loss goes to the place after that of the last step. Naming the whole buffer lets
+        // the two share a graph.
+        let all = self.buffer_of(total);
+        self.declare(all.matrix(1, all.len), Mode::Write);
+        let given = arguments![wide(parts), parts.len / 2, self.wide_address(total)];
+        self.launch("add_parts", Grid(1, 1), given);
+        self.open_total = OpenTotal { total, parts, commands: self.queue.commands.len() };
+        Ok(())
     }
 
     /// Runs a kernel that calls `sum_columns` on `x`.
@@ -52,48 +76,60 @@ impl Cuda {
         y: Span,
     ) -> Result<()> {
         let count = parts(x.rows, y.len);
-        let out = if count == 1 { y } else { self.scratch(count * y.len)? };
+        let to = if count == 1 { y } else { self.scratch(count * y.len)? };
         let grid = Grid(Grid::each(x.cols.div_ceil(WARP) * BLOCK).0, count);
-        let pointer = if sum == Sum::Double { Wide(out) } else { out.into() };
-        self.launch(name, grid, arguments![x.span, x.rows, x.cols, pointer])?;
-        if count == 1 {
-            return Ok(());
+        let pointer = if sum == Sum::Double { wide(to) } else { to.into() };
+        self.launch(name, grid, arguments![x.span, x.rows, x.cols, out(pointer)]);
+        if count > 1 {
+            let (name, len) = match sum {
+                Sum::Float => ("sum_float_parts", y.len),
+                Sum::Double => ("sum_double_parts", y.len / 2),
+            };
+            self.launch(name, Grid::each(len), arguments![to, count, len, false, out(y)]);
         }
-        let (name, len) = match sum {
-            Sum::Float => ("sum_float_parts", y.len),
-            Sum::Double => ("sum_double_parts", y.len / 2),
-        };
-        self.launch(name, Grid::each(len), arguments![out, count, len, false, y])
+        Ok(())
     }
 
-    /// Runs a kernel that calls `scatter`, whose parameters from `dy` on are left to this.
-    pub(crate) fn scatter(
-        &mut self,
-        name: &str,
-        given: &[Argument],
-        dy: Matrix,
-        table: Matrix,
-    ) -> Result<()> {
-        let (rows, len) = (dy.rows, table.span.len);
+    /// As [`roundel_engine::Backend::scatter_add`].
+    pub(crate) fn scatter(&mut self, dy: Matrix, indexes: Matrix, table: Matrix) -> Result<()> {
+        for first in (0..dy.rows).step_by(WARP * BLOCK) {
+            let (rows, cols) = ((dy.rows - first).min(WARP * BLOCK), table.cols);
+            let (runs, mut sorted, mut sums) = (rows.div_ceil(BLOCK), Span::default(), table.span);
+            if runs > 1 {
+                let both = self.scratch(runs * BLOCK * (1 + cols))?;
+                [sorted, sums] = [0..runs * BLOCK, runs * BLOCK..both.len].map(|r| both.slice(r));
+            }
+            self.put(arguments![indexes, indexes.cols, first, dy, rows, table.rows, cols]);
+            let grid = Grid(cols.div_ceil(SCATTER_COLS), runs);
+            self.launch("sum_equal_indexes", grid, arguments![out(sorted), out(sums)]);
+            if runs > 1 {
+                let given = arguments![sorted, sums, runs, cols, out(table.span)];
+                self.launch("add_sorted_sums", Grid::each(runs * BLOCK * WARP), given);
+            }
+        }
+        Ok(())
+    }
+
+    /// As [`roundel_engine::Backend::add_sparse_gradient`].
+    pub(crate) fn scatter_entries(&mut self, x: SparseRows, dy: Span, table: Matrix) -> Result<()> {
+        let (rows, len) = (x.extents.rows, table.span.len);
         if rows == 0 {
             return Ok(());
         }
         let count = parts(rows, len);
         let part_rows = rows.div_ceil(count).next_multiple_of(WARP);
-        let out = if count == 1 { table.span } else { self.scratch(count * len)? };
+        let to = if count == 1 { table.span } else { self.scratch(count * len)? };
         if count > 1 {
-            self.zero(out)?;
+            self.zero(to);
         }
         let owners = table.rows.min(part_rows / 2).min(MOST_OWNERS).next_power_of_two();
-        let rest = arguments![dy, rows, part_rows, table.rows, table.cols, out];
-        self.launch(name, Grid((owners * WARP).div_ceil(BLOCK), count), given.iter().chain(rest))?;
-        if count == 1 {
-            return Ok(());
+        let given =
+            arguments![x.extents, x.entries, dy, rows, part_rows, table.rows, table.cols, out(to)];
+        self.launch("scatter_entries", Grid((owners * WARP).div_ceil(BLOCK), count), given);
+        if count > 1 {
+            let given = arguments![to, count, len, true, out(table.span)];
+            self.launch("sum_float_parts", Grid::each(len), given);
         }
-        self.launch(
-            "sum_float_parts",
-            Grid::each(len),
-            arguments![out, count, len, true, table.span],
-        )
+        Ok(())
     }
 }

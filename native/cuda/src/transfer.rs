@@ -2,12 +2,12 @@
 //!
 //! A write goes to one of two halves of pinned memory. The copy stream takes it to that half's twin
 //! on the device, while earlier kernels may still read the write's destination. The compute stream
-//! then moves it into place, in its turn. The host waits only when both halves are full.
+//! then moves it into place, as a command like any other. The host waits only when both halves are full.
 
-use cudarc::driver::sys::CUdeviceptr;
 use roundel_engine::{Result, Span};
 
 use crate::gpu::Gpu;
+use crate::launch::{Grid, arguments, out};
 use crate::resources::{Buffer, Event, Pinned, Stream, WORD};
 use crate::{Cuda, watch};
 
@@ -27,19 +27,13 @@ struct Half {
     placed: Event,
 }
 
-/// A write that is in the current half, and not yet queued.
-struct Staged {
-    offset: usize,
-    bytes: usize,
-    to: CUdeviceptr,
-}
-
 pub struct Uploads {
     halves: [Half; 2],
     current: usize,
     /// The bytes of the current half that are taken.
     filled: usize,
-    staged: Vec<Staged>,
+    /// Those that the copy stream has been given.
+    sent: usize,
     pub stream: Stream,
 }
 
@@ -54,67 +48,75 @@ impl Uploads {
             })
         };
         let (halves, stream) = ([half()?, half()?], Stream::new(gpu, false)?);
-        Ok(Self { halves, current: 0, filled: 0, staged: Vec::new(), stream })
+        Ok(Self { halves, current: 0, filled: 0, sent: 0, stream })
     }
 }
 
 impl Cuda {
-    /// Takes a copy of the bytes. Writes in a row cross the bus together, before the next operation.
-    pub(crate) fn stage(&mut self, mut bytes: &[u8], y: Span) -> Result<()> {
+    /// Takes a copy of the bytes. The writes of a queue cross the bus together, before it runs.
+    pub(crate) fn stage(&mut self, mut bytes: &[u8], mut y: Span) -> Result<()> {
         assert!(bytes.len() <= y.len * WORD, "{} bytes do not fit {y:?}", bytes.len());
-        let mut to = self.address(y);
         while !bytes.is_empty() {
             if self.uploads.filled == HALF_BYTES {
-                self.change_halves()?;
+                self.submit_queue()?;
             }
-            let uploads = &mut self.uploads;
-            let offset = uploads.filled;
+            let (half, offset) = (&self.uploads.halves[self.uploads.current], self.uploads.filled);
             let (part, rest) = bytes.split_at(bytes.len().min(HALF_BYTES - offset));
-            let host = uploads.halves[uploads.current].host.start.cast::<u8>();
             // SAFETY: the part fits the half, and no queued copy reads beyond `filled`.
-            unsafe { host.add(offset).copy_from_nonoverlapping(part.as_ptr(), part.len()) };
-            uploads.staged.push(Staged { offset, bytes: part.len(), to });
-            uploads.filled = (offset + part.len()).next_multiple_of(ALIGNMENT);
-            (bytes, to) = (rest, to + part.len() as CUdeviceptr);
+            unsafe {
+                let to = half.host.start.cast::<u8>().add(offset);
+                to.copy_from_nonoverlapping(part.as_ptr(), part.len());
+            }
+            // Rounded up, so that batches with a few sparse entries more or less share a graph.
+            let grid = Grid::each(part.len().div_ceil(WORD).next_power_of_two());
+            let given = arguments![half.twin.address + offset as u64, part.len(), out(y)];
+            self.launch("copy_bytes", grid, given);
+            self.uploads.filled = (offset + part.len()).next_multiple_of(ALIGNMENT);
+            (bytes, y) = (rest, y.slice(part.len() / WORD..y.len));
         }
         Ok(())
     }
 
-    fn change_halves(&mut self) -> Result<()> {
-        self.flush_writes()?;
+    /// Before a queue: brings its writes to the twin.
+    pub(crate) fn send_writes(&mut self) -> Result<()> {
+        let Uploads { halves, current, filled, sent, stream } = &self.uploads;
+        if filled > sent {
+            let half = &halves[*current];
+            // SAFETY: the range is within both sides of the half, and stays as it is until `sent`.
+            unsafe {
+                let (to, from) =
+                    (half.twin.address + *sent as u64, half.host.start.byte_add(*sent));
+                self.gpu.driver.cuMemcpyHtoDAsync_v2(
+                    to,
+                    from.cast(),
+                    filled - sent,
+                    stream.handle,
+                )?;
+            }
+            stream.record(&half.sent)?;
+            self.compute.follow(&half.sent)?;
+        }
+        Ok(())
+    }
+
+    /// After a queue: changes halves unless this one can hold as much again. The next queue, if it is
+    /// like this one, is then not cut in two.
+    pub(crate) fn make_room_for_writes(&mut self) -> Result<()> {
         let uploads = &mut self.uploads;
+        let bytes = uploads.filled - std::mem::replace(&mut uploads.sent, uploads.filled);
+        if uploads.filled + bytes <= HALF_BYTES {
+            return Ok(());
+        }
         self.compute.record(&uploads.halves[uploads.current].placed)?;
-        (uploads.current, uploads.filled) = (1 - uploads.current, 0);
+        (uploads.current, uploads.filled, uploads.sent) = (1 - uploads.current, 0, 0);
         let half = &uploads.halves[uploads.current];
         uploads.stream.follow(&half.placed)?;
         watch::wait(&self.watch, |_| half.sent.is_done())
     }
 
-    /// Queues the staged writes.
-    pub(crate) fn flush_writes(&mut self) -> Result<()> {
-        let Uploads { halves, current, staged, stream, .. } = &mut self.uploads;
-        let (Some(first), Some(last)) = (staged.first(), staged.last()) else { return Ok(()) };
-        let (driver, half) = (self.gpu.driver, &halves[*current]);
-        let twin = |offset| half.twin.address + offset as CUdeviceptr;
-        let (start, bytes) = (first.offset, last.offset + last.bytes - first.offset);
-        // SAFETY: the range is within both sides of the half, and stays as it is until `sent`.
-        unsafe {
-            let from = half.host.start.byte_add(start).cast();
-            driver.cuMemcpyHtoDAsync_v2(twin(start), from, bytes, stream.handle)?;
-        }
-        stream.record(&half.sent)?;
-        self.compute.follow(&half.sent)?;
-        for Staged { offset, bytes, to } in staged.drain(..) {
-            // SAFETY: `stage` checked the destination's bounds.
-            unsafe { driver.cuMemcpyDtoDAsync_v2(to, twin(offset), bytes, self.compute.handle) }?;
-        }
-        Ok(())
-    }
-
     /// Waits for all queued work, and brings a span's words into the window.
     pub(crate) fn download(&mut self, span: Span) -> Result<&mut [f32]> {
         let start = self.attempt(|cuda| {
-            cuda.flush_writes()?;
             cuda.follow_collectives()?;
             let start = cuda.window_for(span.len)?;
             if span.len > 0 {
@@ -152,6 +154,7 @@ impl Cuda {
         }
         // Growing by half at least bounds what the outgrown ones hold.
         let least = last.map_or(LEAST_WINDOW_WORDS, |window| window.len / 2 * 3);
+        self.await_idle_peers()?;
         let window = Pinned::new(self.gpu, (len + len / 8).max(least))?;
         let start = window.start;
         self.windows.push(window);

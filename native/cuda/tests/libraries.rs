@@ -1,6 +1,7 @@
 //! NVIDIA's own NVRTC, cuBLAS and NCCL, none of which needs a GPU to load.
 
-use roundel_cuda::{compile, kernel_names, libraries};
+use roundel_cuda::{compile, compile_maps, kernel_names, libraries};
+use roundel_engine::{Activation, Arithmetic, Function, Map, Span, Term};
 
 /// Where the loader does not already find them.
 fn library_path() -> String {
@@ -23,6 +24,26 @@ fn nvrtc_compiles_every_kernel_without_a_warning() {
             assert!(text.contains(&format!(".text.{name}\0")), "no {name} for sm_{architecture}");
         }
     }
+}
+
+#[test]
+#[ignore = "needs NVIDIA's libraries"]
+fn nvrtc_compiles_a_map_with_every_kind_of_term() {
+    let (all, mut map) = (Span { buffer: 0, start: 0, len: 64 }, Map::new(8, 8));
+    let (x, column) = (map.load(all.matrix(8, 8)), map.load(all.matrix(8, 1)));
+    let repeated = map.push(Term::Load { matrix: all.matrix(2, 8), repeat: 4 });
+    let drawn = map.push(Term::Uniform { seed: 1, keys: all.matrix(8, 1), repeat: 1 });
+    let mut last = map.apply(Activation::Gelu, x);
+    for other in [column, repeated, drawn, map.constant(2.0)] {
+        last = map.combine(Arithmetic::Mul, last, other);
+    }
+    for f in [Function::Slope(Activation::Silu), Function::Copy, Function::Index(9)] {
+        last = map.push(Term::Call(f, [last, x]));
+    }
+    map.store(last, all.matrix(8, 8));
+    let image = compile_maps(&library_path(), &MAJORS, 90, &[map]).unwrap();
+    assert_eq!(image.log, "");
+    assert!(String::from_utf8_lossy(&image.bytes).contains(".text.map_elements__1\0"));
 }
 
 #[test]

@@ -15,9 +15,9 @@ pub struct Converter {
     policy: HandleInvalid,
     /// By field; `None` for those that the host always encodes.
     conversions: Vec<Option<Conversion>>,
-    /// One column on its way in.
-    values: Span,
-    validity: Span,
+    /// By field: its values and validity bits on their way in. Each has its own, so that a device
+    /// can convert all at once.
+    staging: Vec<[Span; 2]>,
     /// By row, since the last [`Converter::finish`]: whether the device, or the host, rejects it.
     faults: Span,
     kept: Vec<bool>,
@@ -46,13 +46,19 @@ impl Converter {
                 None => None,
             });
         }
-        let widest = encoder.fields().iter().map(|field| field.encoding.words()).max();
-        let numbers = piece_rows * widest.unwrap_or(0);
+        // Of even lengths, which keeps each aligned for f64.
+        let lens = encoder.fields().iter().map(|field| piece_rows * field.encoding.words());
+        let lens = lens.map(|numbers| [2 * numbers, numbers / 64 * 2 + 4]);
+        let mut rest = backend.allocate(lens.clone().flatten().sum())?;
+        let mut take = |len| {
+            let part = rest.slice(0..len);
+            rest = rest.slice(len..rest.len);
+            part
+        };
         Ok(Self {
             policy,
             conversions,
-            values: backend.allocate(2 * numbers)?,
-            validity: backend.allocate(numbers / 32 + 2)?,
+            staging: lens.map(|lens| lens.map(&mut take)).collect(),
             faults: backend.allocate(rows)?,
             kept: Vec::new(),
             host: Encoded::default(),
@@ -69,20 +75,21 @@ impl Converter {
     ) -> Result<&[[f32; 2]]> {
         let rows = piece.rows();
         let faults = self.faults.slice(self.kept.len()..self.kept.len() + rows);
+        backend.clear(faults);
         self.host.start(rows);
         for (nth, field) in encoder.fields().iter().enumerate() {
-            let slot = encoder.slot(nth);
+            let (slot, [values, valid]) = (encoder.slot(nth), self.staging[nth]);
             let y = y.columns(slot.offset, slot.width);
             if let Some(how) = self.conversions[nth]
                 && let numbers = Numbers::new(piece.column(field.source)?)?
                 && let Some(raw) = numbers.raw(rows, slot.width)
             {
-                backend.write(raw.values, self.values);
+                backend.write(raw.values, values);
                 let validity = raw.validity.map(|(bits, first)| {
-                    backend.write(bits, self.validity);
-                    (self.validity, first)
+                    backend.write(bits, valid);
+                    (valid, first)
                 });
-                let x = RawColumn { values: self.values, number: raw.number, validity };
+                let x = RawColumn { values, number: raw.number, validity };
                 let rejects = !field.column.policy(self.policy).imputes(field.column.role);
                 backend.convert(x, how, y, rejects.then_some(faults));
                 if !rejects {
@@ -93,8 +100,8 @@ impl Converter {
             } else {
                 self.host.rows.words.resize(rows * slot.width, 0.0);
                 encoder.encode_field(nth, piece, self.policy, (0, slot.width), &mut self.host)?;
-                backend.write(cast_slice(&self.host.rows.words), self.values);
-                backend.copy(self.values.matrix(rows, slot.width), y);
+                backend.write(cast_slice(&self.host.rows.words), values);
+                backend.copy(values.matrix(rows, slot.width), y);
             }
         }
         self.kept.extend(&self.host.kept);
@@ -114,7 +121,6 @@ impl Converter {
         backend.read(faults, |faults| {
             kept.extend(self.kept.drain(..).zip(faults).map(|(k, fault)| k && fault.to_bits() == 0))
         })?;
-        backend.clear(faults);
         if self.policy != HandleInvalid::Error || kept[start..].iter().all(|&kept| kept) {
             return Ok(());
         }
@@ -128,8 +134,7 @@ impl Converter {
     }
 
     /// Forgets the pieces of a block that ended in an error.
-    pub fn reset<B: Backend>(&mut self, backend: &mut B) {
-        backend.clear(self.faults);
+    pub fn reset(&mut self) {
         self.kept.clear();
     }
 }

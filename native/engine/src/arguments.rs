@@ -129,6 +129,8 @@ pub type Transpose = Option<Operand>;
 pub enum Precision {
     #[default]
     Float32,
+    /// Ten bits of mantissa on a GPU that has tensor cores for that, and float32 anywhere else.
+    Tf32,
     Bfloat16,
 }
 

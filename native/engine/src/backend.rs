@@ -31,6 +31,10 @@ pub trait Backend: Send {
     /// Lets the host read and change a span.
     fn modify<T>(&mut self, span: Span, editor: impl FnOnce(&mut [f32]) -> T) -> Result<T>;
 
+    /// Hears that a batch has ended. A device that collects operations starts on them, and can
+    /// replay those of a batch that is like an earlier one.
+    fn submit(&mut self) {}
+
     /// Copies bytes to the start of `y`, without waiting for queued work.
     fn write(&mut self, bytes: &[u8], y: Span);
     /// Turns `[y.rows, y.cols]` numbers into words. Sets `faults[r]` to the u32 1 where row `r` has

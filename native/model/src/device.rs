@@ -10,7 +10,8 @@ use crate::{Error, Result};
 /// otherwise be sized for GPUs, and then run on as few CPUs.
 pub fn usable_gpus(library_path: &str) -> Result<Vec<DeviceInfo>> {
     let gpus = roundel_cuda::devices(library_path)?;
-    let [nvrtc, cublas, _nccl] = roundel_cuda::libraries(library_path, &[13, 12]);
+    let majors = roundel_cuda::majors_for(library_path, &gpus)?;
+    let [nvrtc, cublas, _nccl] = roundel_cuda::libraries(library_path, majors);
     nvrtc.1.and(cublas.1)?;
     Ok(gpus)
 }

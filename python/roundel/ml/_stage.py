@@ -210,7 +210,7 @@ class TrainedNetwork(TransformsDataFrames, Display, Exports, Stage, JavaModel):
         return self._set(device=value)
 
     def setPrecision(self, value: str) -> Self:
-        """Sets the precision of scoring's matrix products: `"float32"` or `"bfloat16"`."""
+        """Sets the precision of scoring's products: `"float32"`, `"tf32"` or `"bfloat16"`."""
         return self._set(precision=value)
 
     def registerFunction(self, name: str, outputCol: str | None = None) -> None:

@@ -14,6 +14,7 @@ struct Handle {
   CUcontext context;
   int major;  // Of the device's compute capability.
   CUstream stream = nullptr;
+  void* workspace = nullptr;
   cublasMath_t math = CUBLAS_DEFAULT_MATH;
   cublasPointerMode_t pointers = CUBLAS_POINTER_MODE_HOST;
 
@@ -74,10 +75,23 @@ int input_bits(const Handle& handle, cublasComputeType_t compute) {
   throw Refusal{CUBLAS_STATUS_NOT_SUPPORTED, "the stand-in lacks this compute type"};
 }
 
+// How many products there are, and the elements from one's A, B and C to those of the next.
+struct Batch {
+  int count = 1;
+  long long a = 0, b = 0, c = 0;
+
+  Product nth(Product product, int i) const {
+    for (auto [matrix, apart] : {std::pair(&product.a, a), {&product.b, b}, {&product.c, c}}) {
+      matrix->data = static_cast<const char*>(matrix->data) + i * apart * matrix->element_bytes();
+    }
+    return product;
+  }
+};
+
 void gemm(const char* name, const Handle& handle, const Product& product, const float* alpha,
-          const float* beta) {
+          const float* beta, Batch batch = {}) {
   auto [m, n, k] = std::tuple(product.m, product.n, product.k);
-  require(m >= 0 && n >= 0 && k >= 0, "a size is negative");
+  require(m >= 0 && n >= 0 && k >= 0 && batch.count >= 0, "a size is negative");
   require_leading("lda", product.a, m, k);
   require_leading("ldb", product.b, k, n);
   require_leading("ldc", product.c, m, n);
@@ -88,20 +102,17 @@ void gemm(const char* name, const Handle& handle, const Product& product, const 
           CUBLAS_STATUS_EXECUTION_FAILED);
   if (!m || !n) return;
 
-  Step step;
-  if (handle.pointers == CUBLAS_POINTER_MODE_HOST) {
-    step = [product, alpha = *alpha, beta = *beta] {
-      multiply(product, alpha, beta);
-      return true;
-    };
-  } else {
-    step = [=] {
-      will_read(alpha, sizeof *alpha);
-      will_read(beta, sizeof *beta);
-      multiply(product, *alpha, *beta);
-      return true;
-    };
-  }
+  bool on_host = handle.pointers == CUBLAS_POINTER_MODE_HOST;
+  float given[2] = {on_host ? *alpha : 0, on_host ? *beta : 0};
+  Step step = [=, workspace = handle.workspace] {
+    if (!on_host) will_read(alpha, sizeof *alpha), will_read(beta, sizeof *beta);
+    // So that two products which run side by side with one workspace are a race.
+    if (workspace) will_write(workspace, 4);
+    for (int i = 0; i < batch.count; ++i) {
+      multiply(batch.nth(product, i), on_host ? given[0] : *alpha, on_host ? given[1] : *beta);
+    }
+    return true;
+  };
   require(submit(handle.stream, name, Audience::local, step) == CUDA_SUCCESS,
           "the driver refused the launch", CUBLAS_STATUS_EXECUTION_FAILED);
 }
@@ -165,7 +176,10 @@ EXPORT cublasStatus_t cublasGetProperty(libraryPropertyType type, int* value) {
 }
 
 EXPORT cublasStatus_t cublasSetStream_v2(uintptr_t id, CUstream stream) {
-  return with(id, __func__, [&](Handle& handle) { handle.stream = stream; });
+  return with(id, __func__, [&](Handle& handle) {
+    handle.stream = stream;
+    handle.workspace = nullptr;
+  });
 }
 
 EXPORT cublasStatus_t cublasGetStream_v2(uintptr_t id, CUstream* stream) {
@@ -173,8 +187,9 @@ EXPORT cublasStatus_t cublasGetStream_v2(uintptr_t id, CUstream* stream) {
 }
 
 EXPORT cublasStatus_t cublasSetWorkspace_v2(uintptr_t id, void* workspace, size_t) {
-  return with(id, __func__, [&](Handle&) {
+  return with(id, __func__, [&](Handle& handle) {
     require(uintptr_t(workspace) % 256 == 0, "the workspace is not aligned to 256 bytes");
+    handle.workspace = workspace;
   });
 }
 
@@ -217,12 +232,12 @@ EXPORT cublasStatus_t cublasSgemm_v2(uintptr_t id, cublasOperation_t op_a, cubla
   });
 }
 
-EXPORT cublasStatus_t cublasGemmEx(uintptr_t id, cublasOperation_t op_a, cublasOperation_t op_b,
-                                   int m, int n, int k, const float* alpha, const void* a,
-                                   cudaDataType a_type, int lda, const void* b, cudaDataType b_type,
-                                   int ldb, const float* beta, void* c, cudaDataType c_type,
-                                   int ldc, cublasComputeType_t compute,
-                                   cublasGemmAlgo_t algorithm) {
+EXPORT cublasStatus_t cublasGemmStridedBatchedEx(
+    uintptr_t id, cublasOperation_t op_a, cublasOperation_t op_b, int m, int n, int k,
+    const float* alpha, const void* a, cudaDataType a_type, int lda, long long a_apart,
+    const void* b, cudaDataType b_type, int ldb, long long b_apart, const float* beta, void* c,
+    cudaDataType c_type, int ldc, long long c_apart, int count, cublasComputeType_t compute,
+    cublasGemmAlgo_t algorithm) {
   return with(id, __func__, [&](Handle& handle) {
     Product product{m,
                     n,
@@ -240,8 +255,18 @@ EXPORT cublasStatus_t cublasGemmEx(uintptr_t id, cublasOperation_t op_a, cublasO
             "cuBLAS does not combine these types", CUBLAS_STATUS_NOT_SUPPORTED);
     require(!product.a.is_bfloat16 || handle.major >= 8, "bfloat16 matrices need sm_80",
             CUBLAS_STATUS_ARCH_MISMATCH);
-    gemm("cublasGemmEx", handle, product, alpha, beta);
+    gemm("cublasGemmEx", handle, product, alpha, beta, {count, a_apart, b_apart, c_apart});
   });
+}
+
+EXPORT cublasStatus_t cublasGemmEx(uintptr_t id, cublasOperation_t op_a, cublasOperation_t op_b,
+                                   int m, int n, int k, const float* alpha, const void* a,
+                                   cudaDataType a_type, int lda, const void* b, cudaDataType b_type,
+                                   int ldb, const float* beta, void* c, cudaDataType c_type,
+                                   int ldc, cublasComputeType_t compute,
+                                   cublasGemmAlgo_t algorithm) {
+  return cublasGemmStridedBatchedEx(id, op_a, op_b, m, n, k, alpha, a, a_type, lda, 0, b, b_type,
+                                    ldb, 0, beta, c, c_type, ldc, 0, 1, compute, algorithm);
 }
 
 }  // namespace standin

@@ -114,7 +114,14 @@ EXPORT CUresult cuCtxGetDevice(CUdevice* device) {
 }
 
 EXPORT CUresult cuCtxSynchronize() {
-  return call(__func__, [&] { synchronize(current_context()); });
+  return call(__func__, [&] {
+    for (auto& stream : current_context().streams) {
+      if (!stream->capture) continue;
+      stream->capture->is_spoiled = true;
+      throw Refusal{CUDA_ERROR_STREAM_CAPTURE_UNSUPPORTED, "a stream of the context is capturing"};
+    }
+    synchronize(current_context());
+  });
 }
 
 EXPORT CUresult cuCtxGetStreamPriorityRange(int* least, int* greatest) {

@@ -1,10 +1,11 @@
 // Checks a launch's shape and arguments, and queues it.
+#include "driver/launch.h"
+
 #include <cstring>
 
 #include "device/grid.h"
 #include "driver/devices.h"
 #include "driver/modules.h"
-#include "driver/queue.h"
 
 namespace standin {
 namespace {
@@ -88,24 +89,31 @@ std::string from_pointers(const Function& function, void** pointers) {
 
 }  // namespace
 
+Work kernel_work(const CUDA_KERNEL_NODE_PARAMS& given) {
+  auto function = function_of(given.func);
+  Launch launch{function->kernel,
+                {given.gridDimX, given.gridDimY, given.gridDimZ},
+                {given.blockDimX, given.blockDimY, given.blockDimZ},
+                given.sharedMemBytes};
+  check_shape(*function, launch);
+  require(!given.kernelParams || !given.extra, "the arguments are given in both ways");
+  launch.arguments = given.extra ? from_buffer(*function, given.extra)
+                                 : from_pointers(*function, given.kernelParams);
+  for (Parameter parameter : function->entry.parameters) launch.offsets.push_back(parameter.offset);
+  return {function->kernel->name, [launch = std::make_shared<Launch>(std::move(launch))] {
+            run_grid(*launch);
+            return true;
+          }};
+}
+
 EXPORT CUresult cuLaunchKernel(CUfunction handle, unsigned grid_x, unsigned grid_y, unsigned grid_z,
                                unsigned block_x, unsigned block_y, unsigned block_z,
                                unsigned shared_bytes, CUstream stream, void** pointers,
                                void** extra) {
   return call(__func__, [&] {
-    auto function = function_of(handle);
-    Launch launch{
-        function->kernel, {grid_x, grid_y, grid_z}, {block_x, block_y, block_z}, shared_bytes};
-    check_shape(*function, launch);
-    require(!pointers || !extra, "the arguments are given in both ways");
-    launch.arguments = extra ? from_buffer(*function, extra) : from_pointers(*function, pointers);
-    for (Parameter parameter : function->entry.parameters) {
-      launch.offsets.push_back(parameter.offset);
-    }
-    enqueue_launch(*stream_of(stream), function->kernel->name, [launch = std::move(launch)] {
-      run_grid(launch);
-      return true;
-    });
+    Work work = kernel_work({handle, grid_x, grid_y, grid_z, block_x, block_y, block_z,
+                             shared_bytes, pointers, extra, nullptr, nullptr});
+    enqueue_launch(*stream_of(stream), std::move(work));
   });
 }
 

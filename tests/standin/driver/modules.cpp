@@ -42,11 +42,12 @@ std::shared_ptr<Function> match(const std::string& name, const Entry& loaded) {
   auto mismatch = [&](const char* how) {
     return Refusal{CUDA_ERROR_INVALID_IMAGE, "the entry " + name + " " + how};
   };
-  auto found = built_in().find(name);
+  // A kernel that was generated for one map runs as the general one, whose source it shares.
+  auto found = built_in().find(name.substr(0, name.find("__")));
   if (found == built_in().end()) throw mismatch("is not built in; run `make standin`");
   auto function = std::make_shared<Function>();
   const Kernel& kernel = *(function->kernel = found->second);
-  Entry& entry = function->entry = read_image(kernel.declaration).entries.at(name);
+  Entry& entry = function->entry = read_image(kernel.declaration).entries.at(kernel.name);
   if (!(entry.parameters == loaded.parameters)) {
     throw mismatch("has other parameters than the one built in; run `make standin`");
   }

@@ -107,6 +107,8 @@ std::shared_ptr<Stream> new_stream(Context& context, bool blocking) {
 }
 
 void enqueue(Stream& stream, Work work) {
+  require(!stream.capture, "the stand-in captures only launches",
+          CUDA_ERROR_STREAM_CAPTURE_UNSUPPORTED);
   for (Mark& mark : turns_before(stream)) work.after.push_back(std::move(mark));
   for (const Mark& mark : work.after) merge(stream.clock, mark.clock);
   work.serial = stream.last = stream.clock[stream.id] = new_work(stream.id, work.name);
@@ -115,23 +117,25 @@ void enqueue(Stream& stream, Work work) {
   if (stream.queue.size() > queue_depth) advance(stream, stream.queue[queue_depth / 2].serial);
 }
 
-void enqueue_launch(Stream& stream, const char* name, Step step) {
+void enqueue_launch(Stream& stream, Work work) {
+  if (stream.capture) return stream.capture->add(std::move(work));
   static long launches = 0;
   Context& context = *stream.context;
-  record("launch", context.device, name);
+  record("launch", context.device, work.name);
   if (++launches == settings().failing_launch) {
-    step = []() -> bool { throw Fault{CUDA_ERROR_LAUNCH_FAILED, "planted failure"}; };
+    work.step = []() -> bool { throw Fault{CUDA_ERROR_LAUNCH_FAILED, "planted failure"}; };
   }
   if (settings().launch_time.count()) {
     context.busy_until = std::max(context.busy_until, now()) + settings().launch_time;
   }
-  enqueue(stream, {name, std::move(step), {}, context.busy_until});
+  work.not_before = context.busy_until;
+  enqueue(stream, std::move(work));
 }
 
 CUresult submit(CUstream handle, const char* name, Audience audience, Step step) {
   return call(name, [&] {
     auto stream = stream_of(handle);
-    enqueue_launch(*stream, name, std::move(step));
+    enqueue_launch(*stream, {name, std::move(step)});
     if (audience == Audience::peers) run_in_the_end(stream->end());
   });
 }

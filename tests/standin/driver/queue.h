@@ -26,12 +26,27 @@ struct Work {
   Clock clock = {};
 };
 
+struct Node {
+  CUgraphNode handle;
+  Work work;
+  std::vector<size_t> after;
+};
+
+struct Graph : Owned {
+  std::vector<Node> nodes;
+  std::vector<CUgraphNode> last;  // What the next node that is captured follows.
+  bool is_spoiled = false;
+
+  void add(Work work);
+};
+
 struct Stream : Owned, std::enable_shared_from_this<Stream> {
   using Owned::Owned;
 
   uint32_t id = 0;
   bool blocking = true;  // Whether it takes turns with the legacy default stream.
   bool destroyed = false;
+  std::shared_ptr<Graph> capture;  // Where launches go, if not into the queue.
   std::deque<Work> queue;
   Clock clock;
   Serial last = 0;
@@ -48,7 +63,7 @@ std::shared_ptr<Stream> stream_of(CUstream handle);
 void enqueue(Stream& stream, Work work);
 
 // As `enqueue`, for work that is logged, delayed and counted as a launch.
-void enqueue_launch(Stream& stream, const char* name, Step step);
+void enqueue_launch(Stream& stream, Work work);
 
 Marks all_work(Context& context);
 

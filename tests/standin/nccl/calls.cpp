@@ -80,6 +80,7 @@ ncclResult_t settle(Communicator& communicator) {
 // On a non-blocking communicator, nothing is on its stream until a poll has said so.
 ncclResult_t end_group() {
   ncclResult_t result = ncclSuccess;
+  if (!group.empty() && group[0].work) record("group", -1, std::to_string(group.size()));
   for (auto& [communicator, work] : std::exchange(group, {})) {
     if (work) {
       communicator->deferred = [earlier = communicator->deferred, work = work] {

@@ -10,7 +10,8 @@ use serde_json::json;
 
 use super::{Draws, word};
 
-pub const FEW: u64 = 3;
+/// Enough that the last ones are replayed as a graph.
+pub const FEW: u64 = 6;
 
 const NUMBERS: usize = 7;
 const CATEGORIES: usize = 5;

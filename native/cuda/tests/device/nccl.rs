@@ -2,8 +2,9 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Barrier};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use roundel_cuda::Collective::{AllGather, Broadcast, Reduce, ReduceScatter};
 use roundel_cuda::{Cuda, devices, nccl_id};
 use roundel_engine::{Backend, Error};
 
@@ -47,10 +48,10 @@ fn one_rank_runs_every_collective_and_can_join_again() {
         // More collectives than the host may be ahead of the device.
         for _ in 0..10 {
             cuda.add_into(x, total);
-            cuda.start_reduce_scatter(total);
-            cuda.start_all_gather(total);
-            cuda.start_reduce(total, 0);
-            cuda.start_broadcast(total, 0);
+            cuda.start_collectives(&[(ReduceScatter, total)]);
+            cuda.start_collectives(&[(AllGather, total)]);
+            cuda.start_collectives(&[(Reduce(0), total)]);
+            cuda.start_collectives(&[(Broadcast(0), total)]);
             cuda.await_collectives();
         }
         assert_eq!(get(&mut cuda, total), [10.0, 20.0, 30.0]);
@@ -69,14 +70,12 @@ fn collectives_run_in_order_with_kernels() {
         let own = [1.0, 2.0, 3.0, 4.0].map(|x| x * [1.0, 10.0][rank]);
         let [x, scattered, reduced] = [own; 3].map(|values| put(&mut cuda, &values));
         cuda.add_into(x, scattered);
-        cuda.start_reduce_scatter(scattered);
-        cuda.start_reduce(reduced, 1);
+        cuda.start_collectives(&[(ReduceScatter, scattered), (Reduce(1), reduced)]);
         cuda.await_collectives();
         let chunk = 2 * rank..2 * rank + 2;
         cuda.add_into(x.slice(chunk.clone()), scattered.slice(chunk));
-        cuda.start_all_gather(scattered);
-        cuda.start_broadcast(reduced, 1);
-        cuda.start_reduce_scatter(x.slice(0..0));
+        cuda.start_collectives(&[(AllGather, scattered), (Broadcast(1), reduced)]);
+        cuda.start_collectives(&[(ReduceScatter, x.slice(0..0))]);
         assert_eq!(get(&mut cuda, scattered), [23.0, 46.0, 96.0, 128.0]);
         assert_eq!(get(&mut cuda, reduced), [11.0, 22.0, 33.0, 44.0]);
 
@@ -100,7 +99,7 @@ fn an_interrupt_ends_the_wait_for_a_frozen_rank() {
             interrupt_soon(&mut cuda);
             cuda.sum_f64(x);
             waits.push(cuda.read(x, |_| ()));
-            cuda.start_broadcast(x, 0);
+            cuda.start_collectives(&[(Broadcast(0), x)]);
             waits.push(cuda.modify(x, |_| ()));
         }
         thaw.wait();
@@ -138,13 +137,13 @@ fn the_time_limit_is_for_waiting_and_not_for_idling() {
     let thaw = Barrier::new(2);
     on_two_ranks(|mut cuda, rank| {
         let x = put(&mut cuda, &[1.0]);
-        cuda.start_broadcast(x, 0);
+        cuda.start_collectives(&[(Broadcast(0), x)]);
         get(&mut cuda, x);
         cuda.set_peer_timeout(TIMEOUT);
         std::thread::sleep(2 * TIMEOUT);
         let after_idling = cuda.read(x, |_| ());
         let after_waiting = (rank == 0).then(|| {
-            cuda.start_broadcast(x, 1);
+            cuda.start_collectives(&[(Broadcast(1), x)]);
             cuda.read(x, |_| ())
         });
         thaw.wait();
@@ -155,23 +154,42 @@ fn the_time_limit_is_for_waiting_and_not_for_idling() {
 
 #[test]
 #[ignore = "needs a GPU or the stand-in"]
-fn the_host_stays_within_32_collectives_of_the_device() {
+fn the_host_stays_within_32_groups_of_the_device() {
+    const TIMEOUT: Duration = Duration::from_secs(2);
     let _limit = time_limit();
     let thaw = Barrier::new(2);
     on_two_ranks(|mut cuda, rank| {
         let x = put(&mut cuda, &[1.0]);
-        (0..48).for_each(|_| cuda.start_broadcast(x, 0));
+        (0..48).for_each(|_| cuda.start_collectives(&[(Broadcast(0), x)]));
         get(&mut cuda, x);
-        let mut failed = Vec::new();
+        let mut ends = Vec::new();
         if rank == 0 {
-            cuda.set_peer_timeout(Duration::from_secs(2));
+            let start = Instant::now();
+            cuda.set_peer_timeout(TIMEOUT);
             for _ in 0..33 {
-                cuda.start_broadcast(x, 1);
-                // This tells of a failure without waiting.
-                failed.push(cuda.share(Arc::default()).is_err());
+                cuda.start_collectives(&[(Broadcast(1), x)]);
+                ends.push(start.elapsed());
             }
         }
         thaw.wait();
-        assert!(rank == 1 || failed.iter().position(|&failed| failed) == Some(32), "{failed:?}");
+        // Only the time limit can end the wait of the last.
+        assert!(rank == 1 || ends.iter().position(|&end| end > TIMEOUT) == Some(32), "{ends:?}");
+    });
+}
+
+#[test]
+#[ignore = "needs a GPU or the stand-in"]
+fn an_allocation_behind_a_stuck_collective_can_be_interrupted() {
+    let _limit = time_limit();
+    let thaw = Barrier::new(2);
+    on_two_ranks(|mut cuda, rank| {
+        let x = put(&mut cuda, &[1.0; 2]);
+        let allocated = (rank == 0).then(|| {
+            cuda.sum_f64(x);
+            interrupt_soon(&mut cuda);
+            cuda.allocate(1)
+        });
+        thaw.wait();
+        assert!(matches!(allocated, None | Some(Err(Error::Peer(_)))), "{allocated:?}");
     });
 }

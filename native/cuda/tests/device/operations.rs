@@ -1,6 +1,6 @@
 //! Every operation against the CPU, and whole steps against themselves.
 
-use roundel_cuda::{Cuda, Shape, Training, compare};
+use roundel_cuda::{Cuda, Shape, Shortcuts, Training, compare};
 use roundel_engine::cpu::{Cpu, Isa};
 use roundel_engine::{Backend, Padding, Precision, Window};
 
@@ -19,7 +19,7 @@ fn no_operation_is_left_out_of_the_comparison() {
         include_str!("../../src/check/operations.rs"),
         include_str!("../../src/check/layers.rs")
     );
-    let of_memory = ["device", "is_host", "allocate", "share", "read", "modify"];
+    let of_memory = ["device", "is_host", "allocate", "share", "submit", "read", "modify"];
     for name in contract.split("    fn ").skip(1).filter_map(|rest| rest.split(['(', '<']).next()) {
         assert!(of_memory.contains(&name) || cases.contains(&format!("on.{name}(")), "{name}");
     }
@@ -89,11 +89,15 @@ fn a_convolution_whose_blocks_end_inside_an_image_agrees_with_the_cpu() {
 
 #[test]
 #[ignore = "needs a GPU or the stand-in"]
-fn float32_keeps_all_its_bits_and_bfloat16_eight() {
+fn float32_keeps_all_its_bits_and_the_other_precisions_fewer() {
     let _limit = time_limit();
     let fine = 1.0 + 1.0 / 128.0 + f32::EPSILON;
-    for (precision, expected) in [(Precision::Float32, fine), (Precision::Bfloat16, 129.0 / 128.0)]
-    {
+    let has_tf32 = roundel_cuda::devices("").unwrap()[0].architecture >= 80;
+    for (precision, expected) in [
+        (Precision::Float32, fine),
+        (Precision::Tf32, if has_tf32 { 129.0 / 128.0 } else { fine }),
+        (Precision::Bfloat16, 129.0 / 128.0),
+    ] {
         let mut cuda = Cuda::open("0", "", precision).unwrap();
         // Large enough that cuBLAS would use tensor cores, were it allowed to.
         let identity: Vec<_> = (0..128 * 128).map(|i| f32::from(i % 129 == 0)).collect();
@@ -106,13 +110,69 @@ fn float32_keeps_all_its_bits_and_bfloat16_eight() {
 
 #[test]
 #[ignore = "needs a GPU or the stand-in"]
+fn graphs_and_generated_kernels_change_no_bit() {
+    let _limit = time_limit();
+    for (precision, width) in [(Precision::Float32, 13), (Precision::Bfloat16, 16)] {
+        let [plain, fastest] = [Shortcuts::Never, Shortcuts::AtOnce].map(|shortcuts| {
+            let cuda = Cuda::open("0", "", precision).unwrap().with_shortcuts(shortcuts);
+            let mut training = Training::new(cuda, 300, width).unwrap();
+            (0..6).for_each(|_| training.step().unwrap());
+            training.weights().unwrap()
+        });
+        assert!(plain == fastest, "{precision:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs a GPU or the stand-in"]
+fn a_tables_gradient_has_every_row_of_a_long_batch() {
+    let _limit = time_limit();
+    // More rows than one pair of launches takes. Half of them have the same index.
+    let (mut cuda, rows, size, cols) = (open("0"), 8500, 700, 3);
+    let indexes = Vec::from_iter((0..rows).map(|row| row % 2 * (row * 31 % size)));
+    let dy = Vec::from_iter((0..rows * cols).map(|i| (i % 5) as f32));
+    let mut expected = vec![1.0; size * cols];
+    let table = put(&mut cuda, &expected).matrix(size, cols);
+    (0..rows * cols).for_each(|i| expected[indexes[i / cols] * cols + i % cols] += dy[i]);
+    let indexes = Vec::from_iter(indexes.iter().map(|&index| f32::from_bits(index as u32)));
+    let [dy, indexes] = [dy, indexes].map(|values| put(&mut cuda, &values));
+    cuda.scatter_add(dy.matrix(rows, cols), indexes.matrix(rows, 1), table);
+    assert!(get(&mut cuda, table.span) == expected);
+}
+
+#[test]
+#[ignore = "needs a GPU or the stand-in"]
+fn a_product_in_bfloat16_sees_each_change_of_its_operand() {
+    let _limit = time_limit();
+    let mut cuda = Cuda::open("0", "", Precision::Bfloat16).unwrap();
+    let ones = cuda.share(vec![1.0; 4].into()).unwrap();
+    let [x, y] = [4, 4].map(|len| cuda.allocate(len).unwrap());
+    for round in 0..5 {
+        let sum_into = |cuda: &mut Cuda, nth: usize| {
+            cuda.matmul(x.matrix(1, 4), ones.matrix(4, 1), None, y.slice(nth..4).matrix(1, 1));
+        };
+        cuda.write(bytemuck::cast_slice(&[round as f32; 4]), x);
+        sum_into(&mut cuda, 0);
+        cuda.add_into(ones, x);
+        sum_into(&mut cuda, 1);
+        cuda.add_into(ones, x);
+        cuda.clear(x.slice(3..4));
+        sum_into(&mut cuda, 2);
+        sum_into(&mut cuda, 3);
+        let expected = [4 * round, 4 * (round + 1), 3 * (round + 2), 3 * (round + 2)];
+        assert_eq!(get(&mut cuda, y), expected.map(|sum| sum as f32));
+    }
+}
+
+#[test]
+#[ignore = "needs a GPU or the stand-in"]
 fn four_threads_on_one_gpu_train_the_same_bits() {
     let _limit = time_limit();
     // Each is opened on this thread, and used and dropped on another.
     let threads = [(); 4].map(|()| {
         let mut training = Training::new(open("0"), 520, 10).unwrap();
         std::thread::spawn(move || {
-            (0..3).for_each(|_| training.step().unwrap());
+            (0..6).for_each(|_| training.step().unwrap());
             training.weights().unwrap()
         })
     });

@@ -1,8 +1,10 @@
 //! What takes the stand-in's knobs or its log. Each test runs itself again, in a process of its own.
 
 use std::process::Command;
+use std::sync::Arc;
 use std::time::Duration;
 
+use roundel_cuda::Collective::Reduce;
 use roundel_cuda::{Cuda, Training, devices, nccl_id};
 use roundel_engine::{Backend, Error, Precision};
 
@@ -66,6 +68,7 @@ fn a_step_neither_waits_nor_allocates() {
         for precision in [Precision::Float32, Precision::Bfloat16] {
             let mut training =
                 Training::new(Cuda::open("0", "", precision).unwrap(), 64, 16).unwrap();
+            training.step().unwrap();
             let counts = || ["wait", "allocate", "launch"].map(|kind| logged(kind).len());
             let [waits, allocations, launches] = counts();
             (0..5).for_each(|_| training.step().unwrap());
@@ -74,6 +77,20 @@ fn a_step_neither_waits_nor_allocates() {
             assert!(counts()[0] > waits && counts()[2] > launches + 100, "{:?}", counts());
         }
         assert_eq!(logged("error"), [""; 0]);
+    });
+}
+
+#[test]
+#[ignore = "needs the stand-in"]
+fn steps_go_on_without_a_graph_that_cannot_be_captured() {
+    with_knobs("STANDIN_WRONG=capture", || {
+        // The self-check holds such steps against the CPU.
+        open("0");
+        assert_eq!([logged("graph"), logged("error")], [[""; 0]; 2]);
+    });
+    with_knobs("", || {
+        open("0");
+        assert!(!logged("graph").is_empty() && !logged("change").is_empty());
     });
 }
 
@@ -98,6 +115,30 @@ fn a_drop_frees_all_and_keeps_the_context() {
 
 #[test]
 #[ignore = "needs the stand-in"]
+fn tasks_share_a_models_weights_until_it_is_dropped_or_memory_is_short() {
+    with_knobs("STANDIN_MEMORY_BYTES=67108864", || {
+        let (mut witness, weights) = (open("0"), Arc::new(vec![3.0; 100_000]));
+        let free = witness.free_bytes().unwrap();
+        let uploads_of_a_task = |weights: &Arc<Vec<f32>>| {
+            let uploads = || logged("copy").iter().filter(|line| line.contains("HtoD")).count();
+            let (before, mut task) = (uploads(), open("0"));
+            let span = task.share(weights.clone()).unwrap();
+            assert!(get(&mut task, span) == **weights);
+            uploads() - before
+        };
+        assert_eq!([(); 3].map(|()| uploads_of_a_task(&weights)), [1, 0, 0]);
+        assert!(witness.free_bytes().unwrap() < free);
+        drop((weights, open("0")));
+        assert_eq!(witness.free_bytes().unwrap(), free);
+
+        let weights = Arc::new(vec![4.0; 100_000]);
+        uploads_of_a_task(&weights);
+        witness.allocate(free / 4).unwrap();
+    });
+}
+
+#[test]
+#[ignore = "needs the stand-in"]
 fn a_device_that_was_full_can_be_opened_later() {
     with_knobs("", || {
         let mut hog = open("0");
@@ -113,10 +154,10 @@ fn a_device_that_was_full_can_be_opened_later() {
 #[test]
 #[ignore = "needs the stand-in"]
 fn a_failed_launch_is_reported_by_every_later_access() {
-    with_knobs("STANDIN_FAILING_LAUNCH=400", || {
+    with_knobs("STANDIN_FAILING_LAUNCH=2000", || {
         let mut cuda = open("0");
         let [x, y] = [(); 2].map(|()| put(&mut cuda, &[1.0]));
-        (0..400).for_each(|_| cuda.add_into(x, y));
+        (0..2000).for_each(|_| cuda.add_into(x, y));
         let first = cuda.read(y, |_| ()).unwrap_err().to_string();
         assert!(first.contains("CUDA_ERROR_"), "{first}");
         assert_eq!(cuda.allocate(1).unwrap_err().to_string(), first);
@@ -194,7 +235,7 @@ fn ranks_leave_in_order_unless_a_collective_is_stuck() {
         let mut ranks = pair();
         let spans = ranks.each_mut().map(|cuda| put(cuda, &[1.0; 2]));
         let waits = logged("wait").len();
-        ranks.iter_mut().zip(spans).for_each(|(cuda, x)| cuda.start_reduce(x, 0));
+        ranks.iter_mut().zip(spans).for_each(|(cuda, x)| cuda.start_collectives(&[(Reduce(0), x)]));
         ranks.iter_mut().for_each(Cuda::await_collectives);
         assert_eq!(logged("wait").len(), waits);
         std::thread::scope(|scope| {

@@ -212,6 +212,7 @@ impl<B: Backend> Program<B> {
     /// Starts a batch of so many rows, which the caller puts together on the device. Sharded tables
     /// see only what is loaded from the host.
     pub fn next_batch(&mut self, rows: usize) -> Matrix {
+        self.backend.submit();
         self.frame.rows = rows;
         if self.has_tables() {
             self.tables.batch.words.resize(rows * self.layout.stride, 0.0);

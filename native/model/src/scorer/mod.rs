@@ -200,7 +200,7 @@ impl OnGpu {
 
     fn score(&mut self, model: &Model, block: &Block, results: &mut Results) -> Result<()> {
         let (program, encoder) = (&mut self.program, &model.encoder);
-        self.converter.reset(program.backend());
+        self.converter.reset();
         for group in block.pieces(GPU_BATCHES * self.capacity) {
             for (nth, piece) in group.pieces(self.capacity).enumerate() {
                 let batch = program.next_batch(piece.rows());

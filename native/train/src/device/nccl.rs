@@ -3,15 +3,16 @@
 use std::ops::Range;
 
 use roundel_collective::Gang;
-use roundel_cuda::Cuda;
+use roundel_cuda::{Collective, Cuda};
 use roundel_engine::{Backend, Span};
 
 use crate::progress::own_note;
 use crate::{Exchange, Result};
 
 /// The words of a bucket: enough to fill a link, few enough to start early in the backward pass.
-const BUCKET_WORDS: Range<usize> = 1 << 16..1 << 22;
-const BUCKETS: usize = 8;
+const BUCKET_WORDS: Range<usize> = 1 << 16..1 << 23;
+/// Each costs a launch of NCCL's, and cuts the step's graph in two.
+const BUCKETS: usize = 2;
 
 /// Gradients are complete from the last to the first, and go out in *buckets* in that order. Each
 /// rank owns an equal chunk of every bucket. The first rank also owns the few words left over.
@@ -51,8 +52,10 @@ impl Nccl {
     }
 
     fn new(len: usize, ranks: usize) -> Self {
-        let words =
-            (len / BUCKETS).clamp(BUCKET_WORDS.start, BUCKET_WORDS.end).next_multiple_of(ranks);
+        let words = len
+            .div_ceil(BUCKETS)
+            .clamp(BUCKET_WORDS.start, BUCKET_WORDS.end)
+            .next_multiple_of(ranks);
         let left_over = len % ranks;
         let ends = (left_over + 1..=len).rev().step_by(words);
         let buckets = ends.map(|end| end.saturating_sub(words).max(left_over)..end).collect();
@@ -65,6 +68,14 @@ impl Nccl {
             bucket.start + rank * len..bucket.start + (rank + 1) * len
         });
         chunks.chain((rank == 0).then_some(0..self.left_over)).collect()
+    }
+
+    /// Starts the buckets up to `end` that are not yet on their way, together with the `rest`.
+    fn start(&mut self, cuda: &mut Cuda, gradients: Span, end: usize, rest: Span) {
+        let buckets = self.buckets[self.started..end].iter().map(|at| gradients.slice(at.clone()));
+        let group = buckets.map(|bucket| (Collective::ReduceScatter, bucket));
+        cuda.start_collectives(&Vec::from_iter(group.chain([(Collective::Reduce(0), rest)])));
+        self.started = end;
     }
 }
 
@@ -94,28 +105,24 @@ impl Exchange<Cuda> for Nccl {
     }
 
     fn begin_reduce(&mut self, cuda: &mut Cuda, gradients: Span, ready: usize) {
-        let is_ready = |bucket: &&Range<usize>| bucket.start + ready >= gradients.len;
-        while let Some(bucket) = self.buckets.get(self.started).filter(is_ready) {
-            cuda.start_reduce_scatter(gradients.slice(bucket.clone()));
-            self.started += 1;
-        }
+        // The last bucket is left to `reduce`, which comes right after it is complete.
+        let early = &self.buckets[..self.buckets.len().saturating_sub(1)];
+        let end = early.partition_point(|bucket| bucket.start + ready >= gradients.len);
+        self.start(cuda, gradients, end.max(self.started), Span::default());
     }
 
     fn reduce(&mut self, cuda: &mut Cuda, gang: &mut Gang, gradients: Span) -> Result<()> {
-        self.begin_reduce(cuda, gradients, gradients.len);
+        self.start(cuda, gradients, self.buckets.len(), gradients.slice(0..self.left_over));
         self.started = 0;
-        if self.left_over > 0 {
-            cuda.start_reduce(gradients.slice(0..self.left_over), 0);
-        }
         cuda.await_collectives();
         Ok(gang.check_abort()?)
     }
 
     fn gather(&mut self, cuda: &mut Cuda, _: &mut Gang, weights: Span) -> Result<()> {
-        self.buckets.iter().for_each(|bucket| cuda.start_all_gather(weights.slice(bucket.clone())));
-        if self.left_over > 0 {
-            cuda.start_broadcast(weights.slice(0..self.left_over), 0);
-        }
+        let buckets =
+            self.buckets.iter().map(|at| (Collective::AllGather, weights.slice(at.clone())));
+        let rest = (Collective::Broadcast(0), weights.slice(0..self.left_over));
+        cuda.start_collectives(&Vec::from_iter(buckets.chain([rest])));
         cuda.await_collectives();
         Ok(())
     }

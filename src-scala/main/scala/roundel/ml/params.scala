@@ -238,9 +238,9 @@ trait ExecutionParams extends Params {
   final val precision = new Param[String](
     this,
     "precision",
-    "the numbers that matrix products take, in fit and in transform: float32 or bfloat16. " +
-      "Weights and sums stay float32",
-    inArray(Array("float32", "bfloat16")))
+    "the numbers that matrix products take, in fit and in transform: float32, tf32 or " +
+      "bfloat16. A CPU takes tf32 as float32. Weights and sums stay float32",
+    inArray(Array("float32", "tf32", "bfloat16")))
 
   final val verbose = new BooleanParam(this, "verbose", "whether to show a fit's progress")
 
