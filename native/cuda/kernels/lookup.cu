@@ -15,6 +15,11 @@ KERNEL(gather_rows, const Word* table, Size table_rows, Size cols, Strided<const
     }
 }
 
+// The indexes are distinct.
+KERNEL(scatter_rows, const Word* x, const Word* indexes, Size cols, Size len, Word* table) {
+    EACH(i, len) table[indexes[i / cols] * cols + i % cols] = x[i];
+}
+
 // `y` holds zeros.
 KERNEL(place_entries, Team team, Strided<const Word> extents, const Entry* entries, Size rows,
        Size cols, float* y) {

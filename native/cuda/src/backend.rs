@@ -225,7 +225,12 @@ impl Backend for Cuda {
     }
 
     fn scatter_add(&mut self, dy: Matrix, indexes: Matrix, table: Matrix) {
-        self.queue(|cuda| cuda.scatter(dy, indexes, table));
+        self.queue(|cuda| cuda.add_by_index(dy, indexes, table));
+    }
+
+    fn scatter(&mut self, x: Matrix, indexes: Span, table: Matrix) {
+        let given = arguments![x.span, indexes, x.cols, x.span.len, out(table.span)];
+        self.for_each("scatter_rows", x.span.len, given);
     }
 
     fn softmax(&mut self, x: Matrix, y: Span) {

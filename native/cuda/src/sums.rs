@@ -91,7 +91,12 @@ impl Cuda {
     }
 
     /// As [`roundel_engine::Backend::scatter_add`].
-    pub(crate) fn scatter(&mut self, dy: Matrix, indexes: Matrix, table: Matrix) -> Result<()> {
+    pub(crate) fn add_by_index(
+        &mut self,
+        dy: Matrix,
+        indexes: Matrix,
+        table: Matrix,
+    ) -> Result<()> {
         for first in (0..dy.rows).step_by(WARP * BLOCK) {
             let (rows, cols) = ((dy.rows - first).min(WARP * BLOCK), table.cols);
             let (runs, mut sorted, mut sums) = (rows.div_ceil(BLOCK), Span::default(), table.span);

@@ -107,20 +107,8 @@ pub trait Backend: Send {
     fn gather(&mut self, table: Matrix, indexes: Matrix, y: Matrix);
     /// `table[indexes[r]] += dy[r]`.
     fn scatter_add(&mut self, dy: Matrix, indexes: Matrix, table: Matrix);
-    /// `table[indexes[r]] = x[r]`, for distinct indexes without gaps. `spare` is at least as long as `x`, and is
-    /// unspecified afterwards.
-    fn scatter(&mut self, x: Matrix, indexes: Matrix, table: Matrix, spare: Span) {
-        // Taking a number from itself, and adding one to zero, are both exact.
-        let old = spare.matrix(x.rows, x.cols);
-        self.gather(table, indexes, old);
-        let mut map = Map::new(x.rows, x.cols);
-        let [zero, value] = [map.constant(0.0), map.load(old)];
-        let opposite = map.combine(Arithmetic::Sub, zero, value);
-        map.store(opposite, old);
-        self.map(&map);
-        self.scatter_add(old, indexes, table);
-        self.scatter_add(x, indexes, table);
-    }
+    /// `table[indexes[r]] = x[r]`, bit for bit; the indexes are distinct and in range.
+    fn scatter(&mut self, x: Matrix, indexes: Span, table: Matrix);
 
     /// The softmax of each row.
     fn softmax(&mut self, x: Matrix, y: Span);

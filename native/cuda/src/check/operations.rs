@@ -191,6 +191,10 @@ impl<B: Backend> Bench<B> {
             })?;
         }
 
+        let indexes = self.put(&Vec::from_iter((0..rows).rev().map(|row| word(2 * row))))?;
+        let (x, table) = (self.matrix(cols)?, self.values(2 * rows * cols)?.matrix(2 * rows, cols));
+        self.run(("scatter", ()), &[Bits(table.span)], |on| on.scatter(x, indexes, table))?;
+
         const WIDTH: usize = 67;
         let (mut extents, mut entries) = (Vec::new(), Vec::new());
         for row in 0..rows {

@@ -224,8 +224,8 @@ impl Backend for Cpu {
         );
     }
 
-    fn scatter(&mut self, x: Matrix, indexes: Matrix, table: Matrix, _: Span) {
-        let ([from, indexes], [table]) = self.memory.borrow([x.span, indexes.span], [table.span]);
+    fn scatter(&mut self, x: Matrix, indexes: Span, table: Matrix) {
+        let ([from, indexes], [table]) = self.memory.borrow([x.span, indexes], [table.span]);
         for (index, from) in indexes.iter().zip(from.chunks_exact(x.cols)) {
             table[index.to_bits() as usize * x.cols..][..x.cols].copy_from_slice(from);
         }

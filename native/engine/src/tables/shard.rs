@@ -322,7 +322,7 @@ impl Shard {
             let ids = self.id_words.span().matrix(self.changed.ids.len(), 1);
             let states = changed.states.iter().zip(&self.states).map(|(own, all)| (own.1, all.1));
             for (rows, all) in [(changed.weights, self.weights)].into_iter().chain(states) {
-                backend.scatter(rows.matrix(ids.rows, all.cols), ids, all, changed.spare);
+                backend.scatter(rows.matrix(ids.rows, all.cols), ids.span, all);
             }
         }
         self.forget(backend);
