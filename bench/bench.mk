@@ -6,6 +6,8 @@
 #   make bench-flights [FLIGHTS_ARGS='--sizes 40000 --runs 0']
 #   make bench-banking PEERS=<folder> [BANKING77=<folder>]
 #   make bench-clicks PEERS=<folder> [BENCH_ARGS='--rounds 5 --optimizer lazy_adam']
+#   make bench-movies PEERS=<folder> [MOVIELENS=<folder>]
+#   make bench-top-k
 #   make bench-scale [BENCH_ARGS='--only scan']
 #   make bench-straggler PEERS=<folder> [BENCH_ARGS='--rounds 1 --slowdowns 5']
 #
@@ -20,6 +22,8 @@ TABLES_ARGS ?=
 RAW_TABLES ?= $(PEERS)/../data/tables
 # train.csv.gz and test.csv.gz, with the columns text and category.
 BANKING77 ?= $(PEERS)/../data/banking77
+# MovieLens 100K: ratings.csv.gz with user and item, items.csv.gz with item, title, year and genres.
+MOVIELENS ?= $(PEERS)/../data/movielens
 # Makes the peers' venvs. Horovod's needs Python 3.11 at most.
 PEER_PYTHON ?= python3
 
@@ -85,6 +89,14 @@ bench-banking: install $(BENCH_BOOSTING)
 bench-clicks: install $(BENCH_TORCH)
 	$(PYTHON) bench/clicks.py --bench-dir $(BENCH_DIR) --peers $(PEERS) \
 	    --torch-python $(TORCH_PYTHON) $(BENCH_ARGS)
+
+.PHONY: bench-movies bench-top-k
+
+bench-movies: install
+	$(PYTHON) bench/recommending.py movies --movielens $(MOVIELENS) --bench-dir $(BENCH_DIR) $(BENCH_ARGS)
+
+bench-top-k: install
+	$(PYTHON) bench/recommending.py lists --bench-dir $(BENCH_DIR) $(BENCH_ARGS)
 
 bench-scale: install
 	$(PYTHON) bench/scale.py --bench-dir $(BENCH_DIR) $(BENCH_ARGS)

@@ -16,7 +16,7 @@ from pyspark.java_gateway import launch_gateway
 
 ROOT = Path(__file__).resolve().parent.parent
 NOTICE = "Written by python/generate.py from the Scala sources. Change those, then: make generate"
-STAGES = ["Classifier", "Regressor", "Estimator"]
+STAGES = ["Classifier", "Regressor", "Estimator", "Recommender"]
 TITLES = {"Shared": "Every estimator", "Unfitted": "Every estimator, but not its model"}
 
 
@@ -49,6 +49,10 @@ KINDS_BY_NAME = {
     "metrics": Kind("list[str]", "measures_to_strings", "Sequence[Measure]"),
     "network": Kind(
         "str", "network_to_json", "Network | str | Any", "Network", "Network.from_json"
+    ),
+    **dict.fromkeys(
+        ("userNetwork", "itemNetwork"),
+        Kind("str", "network_to_json", "Network | str", "Network", "Network.from_json"),
     ),
     "optimizerOptions": Kind("str", "options_to_json", "dict[str, Any] | str", "Any", "json.loads"),
 }

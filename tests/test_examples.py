@@ -98,3 +98,10 @@ def test_the_digits_grid_finds_a_good_model(tmp_path):
     output = python(EXAMPLES / "digits_grid.py", cwd=tmp_path)
     assert output.count("hiddenLayers=") == 4
     assert figures("Held-out accuracy of the best: #%", output)[0] > 95
+
+
+@pytest.mark.processes
+def test_the_recommender_finds_held_out_clicks(tmp_path):
+    output = python(EXAMPLES / "recommend.py", cwd=tmp_path)
+    # Ten items by chance would hold 2%.
+    assert figures("among the ten recommendations: #%", output)[0] > 15

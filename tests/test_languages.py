@@ -56,5 +56,8 @@ def test_both_builders_describe_a_network_alike(folder):
     series = nn.input("series").sequence(2).dropout(0.1, shared_axes=[0]).rnn(2, sequences=True)
     waves = series.padded().conv1d(2, 1, groups=2).gaussian_noise(0.1).sin().cos().erf()
     tuned = read.optimized(weight_decay=0, weights=["bias", "value"])
-    network = nn.Network(scaled.softmax(), h.argmax(), h, chosen, tuned, waves.nan_to_num(1))
+    items = nn.table(4, l2=0.5)
+    item, past = items("item"), items(nn.input("past").sequence()).mean(0)
+    pairs = nn.interactions(item.cross(), past.cross(item, rank=2))
+    network = nn.Network(scaled.softmax(), h.argmax(), h, chosen, tuned, waves.nan_to_num(1), pairs)
     assert nn.Network.from_json((folder / "scala" / "network.json").read_text()) == network

@@ -8,7 +8,7 @@ import pytest
 
 from support import EXAMPLES, ROOT
 
-PAGES = ["README.md", "docs/guide.md", "docs/sequences.md"]
+PAGES = ["README.md", "docs/guide.md", "docs/sequences.md", "docs/recommenders.md"]
 # These would run this test again, or take minutes. Each is run where it says.
 COMMANDS = {
     "make demo": (".ci/run", "stage demo"),

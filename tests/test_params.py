@@ -7,12 +7,12 @@ from pyspark.ml.common import _java2py
 
 import roundel
 from roundel import nn
-from roundel.ml import NeuralClassifier, NeuralEstimator, NeuralRegressor
+from roundel.ml import NeuralClassifier, NeuralEstimator, NeuralRecommender, NeuralRegressor
 from support import ROOT, python
 
 pytestmark = pytest.mark.usefixtures("spark")
 every_estimator = pytest.mark.parametrize(
-    "kind", [NeuralClassifier, NeuralRegressor, NeuralEstimator]
+    "kind", [NeuralClassifier, NeuralRegressor, NeuralEstimator, NeuralRecommender]
 )
 NETWORK = nn.Network(nn.input("features").dense(1))
 

@@ -24,6 +24,8 @@ from roundel.ml import (
     NeuralClassifier,
     NeuralEstimator,
     NeuralModel,
+    NeuralRecommender,
+    NeuralRecommenderModel,
     NeuralRegressionModel,
     NeuralRegressor,
 )
@@ -215,6 +217,35 @@ def test_a_stored_estimator_keeps_its_weights_and_its_own_loss(version, spark):
     assert len(estimator.fit(images(spark)).history) == 2
 
 
+def clicks(spark):
+    columns = "id % 5 user", "concat('i', id % 7) item", "array(concat('i', id % 5 + 4)) past"
+    return spark.range(20, numPartitions=1).selectExpr(*columns)
+
+
+def recommender():
+    items = nn.table(2)
+    user, past = nn.input("user").embedding(2), items(nn.input("past").sequence()).mean(0)
+    return NeuralRecommender(
+        userNetwork=nn.Network(user.cross(past, rank=1) + nn.interactions(user, past)),
+        itemNetwork=nn.Network(items("item")),
+        epochs=5,
+    )
+
+
+def recommender_output(model, spark):
+    lists = model.recommendForAllUsers(2).sort("user").select("recommendations.rating").collect()
+    scores = [row.prediction for row in model.transform(clicks(spark)).collect()]
+    return scores + [rating for row in lists for rating in row.rating]
+
+
+@pytest.mark.parametrize("version", ["v1"])
+def test_a_stored_recommender_scores_as_it_did(version, spark):
+    folder = STORED / version / "recommender"
+    expected = json.loads((folder / "outputs.json").read_text())
+    found = recommender_output(NeuralRecommenderModel.load(str(folder / "model")), spark)
+    np.testing.assert_allclose(found, expected, 1e-5, 1e-5, equal_nan=False)
+
+
 def test_every_operation_of_the_format_is_in_a_stored_model(spark):
     table = (ROOT / "docs" / "formats.md").read_text().split("| `op` |")[1].split("\n\n")[0]
     cells = [line.split("|")[1] for line in table.splitlines()[2:]]
@@ -224,6 +255,8 @@ def test_every_operation_of_the_format_is_in_a_stored_model(spark):
     stored = {node["op"] for each in networks for node in json.loads(each.to_json())["nodes"]}
     default = NeuralRegressionModel.load(str(STORED / "v1" / "ensemble" / "model"))
     stored |= {node["op"] for node in default._stored().manifest["network"]["nodes"]}
+    towers = NeuralRecommenderModel.load(str(STORED / "v1" / "recommender" / "model"))
+    stored |= {node["op"] for node in json.loads(towers.getUserNetwork().to_json())["nodes"]}
     assert set(re.findall(r"`(\w+)`", " ".join(cells))) == stored
 
 
@@ -260,5 +293,10 @@ if __name__ == "__main__":
         fitted = ensemble().fit(rows(session, 40))
         fitted.save(str(folder / "ensemble" / "model"))
         (folder / "ensemble" / "outputs.json").write_text(f"{ensemble_output(fitted, session)}\n")
+    if not (folder / "recommender").exists():
+        fitted = recommender().fit(clicks(session))
+        fitted.save(str(folder / "recommender" / "model"))
+        found = np.round(recommender_output(fitted, session), 6).tolist()
+        (folder / "recommender" / "outputs.json").write_text(f"{found}\n")
     for checksum in folder.rglob(".*.crc"):
         checksum.unlink()

@@ -36,6 +36,7 @@ _SYNONYMS = {
     "classWeight": "classweights scaleposweight isunbalance autoclassweights",
     "weightCol sample_weight_col": "sampleweight sampleweightcol weightcol classweight",
     "loss losses": "loss objective criterion lossfn lossfunction",
+    "regularization": "regparam",
     "metrics": "evalmetric scoring metricname",
     "network model": "model module network",
     "clipNorm": "maxgradnorm gradientclipval globalclipnorm",

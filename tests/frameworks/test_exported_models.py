@@ -277,6 +277,8 @@ def every_operation():
     tied = make("parameter", shape=(4, 3), shares=table.shares)
     nodes |= {
         "computed": table,
+        "cross": series.cross().cross(series, rank=2),
+        "interactions": nn.interactions(series, row, learned),
         "tied": make("matmul", series, tied, transpose_right=True),
         "groups": make("conv", image, filters=4, window=(2, 2), groups=2),
         "noise": make("gaussian_noise", series.dropout(0.5, shared_axes=[0]), deviation=1.0),

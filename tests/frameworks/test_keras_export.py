@@ -137,6 +137,7 @@ def every_op():
         make("avg_pool", image, **pads),
         make("avg_pool", image, window=[3, 3], strides=[2, 2], padding="same", count_padding=True),
         attended,
+        nn.interactions(steps / 4, small.cross(positive, rank=2)),
         steps.transpose(1, 0).matmul(steps) / 10,
         nn.concat(steps.sum(), steps.mean(0), steps.max(-1), steps.min(0, keep=True).flatten()),
         nn.concat(small.relu(), small.gelu(), small.silu(), small.tanh(), small.sigmoid()),

@@ -12,7 +12,14 @@ from pyspark.sql import Row
 
 import roundel
 from roundel import nn
-from roundel.ml import NeuralClassifier, NeuralEstimator, NeuralRegressionModel, NeuralRegressor
+from roundel.ml import (
+    NeuralClassifier,
+    NeuralEstimator,
+    NeuralRecommender,
+    NeuralRecommenderModel,
+    NeuralRegressionModel,
+    NeuralRegressor,
+)
 from support import column
 
 COLUMNS = {"featuresCols": ["a", "b"], "categoricalCols": ["colour"], "labelCol": "y"}
@@ -161,3 +168,13 @@ def test_what_connect_cannot_do_is_refused_with_a_remedy(model, table):
             use()
     with pytest.raises(roundel.RoundelError, match=r"map_in_pandas.*Connect.*classic"):
         roundel.map_in_pandas(table, lambda device, frames: frames, table.schema)
+
+
+def test_a_recommender_answers_with_frames(spark, tmp_path):
+    clicks = spark.range(120).selectExpr("id % 20 user", "concat('i', id % 2 + id % 7 * 2) item")
+    NeuralRecommender().fit(clicks).save(str(tmp_path / "model"))
+    model = NeuralRecommenderModel.load(str(tmp_path / "model"))
+    assert (model.userFactors.count(), model.itemFactors.count()) == (20, 14)
+    users = clicks.where("user < 2").select("user")
+    found = model.recommendForUserSubset(users, 1, exclude=clicks).sort("user").collect()
+    assert [(row.user, row.recommendations[0].item) for row in found] == [(0, "i2"), (1, "i5")]

@@ -99,6 +99,9 @@ object Exchange {
     val waves = series.padded().conv(2, nn.Window.of(1).groups(2), "linear").gaussianNoise(0.1)
       .sin().cos().erf()
     val tuned = read.optimized(weightDecay = 0, weights = Array("bias", "value"))
-    nn.Network(scaled.softmax(), h.argmax(), h, chosen, tuned, waves.nanToNum(1))
+    val items = nn.table(4, l2 = 0.5)
+    val (item, past) = (items("item"), items(nn.input("past").sequence()).mean(0))
+    val pairs = nn.interactions(item.cross(), past.cross(item, rank = 2))
+    nn.Network(scaled.softmax(), h.argmax(), h, chosen, tuned, waves.nanToNum(1), pairs)
   }
 }

@@ -11,6 +11,7 @@ mod handle;
 mod local;
 mod score;
 mod server;
+mod top_k;
 
 use jni::objects::JString;
 use jni::sys::jlong;

@@ -39,7 +39,7 @@ pub use imputing::Feature;
 pub use kinds::{
     Bag, ByClass, Categories, Choices, Class, Dense, Elements, Encoding, Found, HashedCategories,
     Indexes, MAX_CATEGORIES, MAX_WIDTH, Period, Reading, Sequence, Shape, Shares, Sparse, Step,
-    Steps, Tags, Text, Time, Total, Vocabulary,
+    Steps, Tags, Text, Time, Total, UNSEEN, Vocabulary,
 };
 pub use moments::{Moments, Statistics};
 pub use profile::{InvalidRows, Merger, Profile, Profiler};

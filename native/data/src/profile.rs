@@ -126,6 +126,18 @@ impl Profile {
         }
     }
 
+    /// Has each of these columns of categories know the values of all. `name` is one's.
+    pub fn pool_categories(&mut self, positions: &[usize], name: &str) -> Result<()> {
+        let chosen = self.columns.iter_mut().enumerate().filter(|(at, _)| positions.contains(at));
+        let mut all = Vec::from_iter(chosen.filter_map(|(_, column)| column.categories_mut()));
+        let Some((first, others)) = all.split_first_mut() else { return Ok(()) };
+        for other in &mut *others {
+            first.merge(take(*other), name).map_or(Ok(()), |excess| Err(Error::invalid(excess)))?;
+        }
+        others.iter_mut().for_each(|other| other.clone_from(first));
+        Ok(())
+    }
+
     /// The values of a column that was read as [`Reading::Classes`].
     pub fn classes(&self, position: usize, column: &Column) -> Option<Found> {
         match &self.columns[position] {

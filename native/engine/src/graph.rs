@@ -33,6 +33,12 @@ impl Graph {
         Ok(Self { network, shapes, weights, ir: Arc::new(Ir { results, ..builder.finish() }) })
     }
 
+    /// The same graph, with these of its nodes as the outputs.
+    pub fn with_outputs(mut self, outputs: Vec<usize>) -> Self {
+        self.network.outputs = outputs;
+        self
+    }
+
     /// The network that this graph was made from.
     pub fn network(&self) -> &Network {
         &self.network

@@ -131,11 +131,12 @@ impl Node {
             && (self.rates.is_empty() || self.rates == owner.rates)
             && (self.decays.is_empty() || self.decays == owner.decays)
             && [0.0, owner.op.layer().l2()].contains(&self.op.layer().l2());
+        let is_unsized = |op: &Op| matches!(op, Op::Embedding(Embedding { size: None, .. }));
         let is_tied = matches!((&self.op, &owner.op), (Op::Parameter(_), Op::Embedding(_)));
         Some(if discriminant(&self.op) != discriminant(&owner.op) && !is_tied {
             format!("it cannot share the weights of node {other} ({})", owner.op.name())
-        } else if matches!(self.op, Op::Embedding(Embedding { size: None, .. })) {
-            "an embedding that shares a table needs a size".into()
+        } else if is_unsized(&self.op) && !is_unsized(&owner.op) {
+            "an embedding that shares a table with a size needs a size too".into()
         } else if !agrees {
             format!(
                 "frozen, penalties, rates, decays or l2 differ from those of node {other}, whose \

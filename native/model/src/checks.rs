@@ -11,7 +11,7 @@ use serde_json::value::RawValue;
 
 use crate::file::Kind;
 use crate::history::{self, MAX_FIGURES};
-use crate::{Manifest, Output, Result, column_read_by};
+use crate::{Manifest, Output, Result, Task, column_read_by};
 
 /// Parsed JSON can take thirty times the memory of its text.
 pub const MAX_JSON_BYTES: usize = 16 << 20;
@@ -121,7 +121,9 @@ pub fn contradiction(manifest: &Manifest, graph: &Graph) -> Option<String> {
         output.node < network.nodes.len()
             && output.restore.as_ref().is_none_or(|r| r.means.len() == graph.width(output.node))
     };
-    let sound = !manifest.outputs.is_empty() && manifest.outputs.iter().all(is_sound);
+    let sound = !manifest.outputs.is_empty()
+        && manifest.outputs.iter().all(is_sound)
+        && (manifest.task != Task::Recommender || manifest.outputs.len() == 3);
     if !sound {
         return Some("an output is not in the network".into());
     }

@@ -1,6 +1,6 @@
 //! A trained model, and its file (docs/formats.md).
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use roundel_data::{Collation, Encoder, Encoding, Field};
@@ -20,6 +20,7 @@ pub enum Task {
     Classifier,
     Regressor,
     General,
+    Recommender,
 }
 
 /// What a model returns.
@@ -111,6 +112,31 @@ impl Model {
         })
     }
 
+    /// The model that gives only this output, from only the columns that it needs. It shares the
+    /// weights.
+    pub(crate) fn part(&self, output: usize) -> Self {
+        let (output, whole) = (self.outputs()[output].clone(), self.manifest.clone());
+        let fields = self.fields_beneath(output.node).cloned().enumerate();
+        let fields = Vec::from_iter(fields.map(|(source, field)| Field { source, ..field }));
+        let encoder = Encoder::new(fields.clone(), 0);
+        let graph = self.graph.clone().with_outputs(vec![output.node]);
+        let manifest = Manifest { fields, outputs: vec![output], ..whole };
+        Self { manifest, graph, encoder, weights: self.weights.clone() }
+    }
+
+    /// The fields that a node is computed from.
+    fn fields_beneath(&self, node: usize) -> impl Iterator<Item = &Field> {
+        let (network, mut names) = (self.graph.network(), HashSet::new());
+        let mut is_read = Vec::from_iter((0..=node).map(|id| id == node));
+        for id in (0..=node).rev() {
+            if is_read[id] {
+                network.nodes[id].inputs.iter().for_each(|&input| is_read[input] = true);
+                names.extend(network.column(id));
+            }
+        }
+        self.fields().iter().filter(move |field| names.contains(field.column.name.as_str()))
+    }
+
     /// Verifies and reads a model's file.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
         let file = Reader::new(Kind::Model, bytes)?;
@@ -146,8 +172,14 @@ impl Model {
             _ => None,
         });
         let width = |output: &Output| self.graph.width(output.node);
-        let described =
-            outputs.iter().map(|output| json!({"width": width(output), "scalar": output.scalar}));
+        let described = outputs.iter().map(|output| {
+            let mut json = json!({"width": width(output), "scalar": output.scalar});
+            if *task == Task::Recommender {
+                let read = self.fields_beneath(output.node);
+                json["columns"] = read.map(|field| field.column.name.as_str()).collect();
+            }
+            json
+        });
         json!({
             "task": task,
             "columns": columns.collect::<Vec<_>>(),

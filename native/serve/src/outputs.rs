@@ -93,6 +93,9 @@ impl Outputs {
                 (vec![prediction_col, settings.quantiles_col.clone()], shapes)
             }
             ("regressor", _) => (vec![prediction_col], shapes),
+            ("recommender", _) => {
+                (vec![prediction_col, "userFactors".into(), "itemFactors".into()], shapes)
+            }
             (_, Some(names)) => (names.clone(), shapes),
             (_, None) if shapes.len() == 1 => (vec![prediction_col], shapes),
             (_, None) => ((0..shapes.len()).map(|nth| format!("output{nth}")).collect(), shapes),

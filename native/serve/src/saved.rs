@@ -11,7 +11,8 @@ use crate::{Result, Settings, invalid};
 const FORMAT_VERSION: u64 = 1;
 const METADATA: (&str, u64) = ("metadata/part-00000", 64 << 20);
 const WEIGHTS: (&str, u64) = ("model.safetensors", 2 << 30);
-const CLASSES: [&str; 3] = ["NeuralClassificationModel", "NeuralRegressionModel", "NeuralModel"];
+const CLASSES: [&str; 4] =
+    ["NeuralClassificationModel", "NeuralRecommenderModel", "NeuralRegressionModel", "NeuralModel"];
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]

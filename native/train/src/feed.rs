@@ -57,9 +57,10 @@ impl Feed {
         let sizes = plan.shard_sizes.iter().zip(&mine);
         let rows: u64 = sizes.filter(|(_, mine)| **mine).map(|(size, _)| size).sum();
         let words = (rows as usize).saturating_mul(layout.stride);
-        // The host must see the indexes of sharded tables.
+        // The host must see the indexes of sharded tables, and a recommender's ids.
         let stays = !backend.is_host()
             && plan.sharded.is_empty()
+            && plan.towers.is_none()
             && layout.inputs.values().all(|input| matches!(input, Input::Dense(_)))
             && rows < NO_INDEX.into()
             && words <= budget.device_bytes / size_of::<f32>();
@@ -166,6 +167,14 @@ impl Feed {
     pub fn take(&mut self, part: Part, shard: usize, place: u64, count: u64) -> Result<()> {
         self.keys.extend((place..place + count).map(|key| key as u32));
         Ok(self.dataset.take(part, shard, count, &mut self.batch)?)
+    }
+
+    /// Shows the batch and its rows' keys to one who makes the program's rows of them.
+    pub fn hand_over<T>(&mut self, take: impl FnOnce((&Rows, &[u32])) -> T) -> T {
+        let taken = take((&self.batch, &self.keys));
+        self.batch.clear();
+        self.keys.clear();
+        taken
     }
 
     /// Hands the batch to the program.

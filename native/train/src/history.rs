@@ -18,6 +18,8 @@ pub fn record(epoch: u64, training: &Tally, validation: &Tally, seconds: f64) ->
     for ((name, value), (_, held_out)) in training.metrics().zip(validation.metrics()) {
         put(name, value.into(), held_out.into());
     }
+    let rankings = validation.rankings().filter(|_| validation.rows() > 0);
+    record.extend(rankings.map(|(name, value)| (format!("val_{name}"), value.into())));
     record.extend([("rows".into(), training.rows().into()), ("seconds".into(), seconds.into())]);
     record
 }

@@ -10,6 +10,7 @@ use roundel_engine::Backend;
 use crate::feed::Feed;
 use crate::metric_buffer::MetricBuffer;
 use crate::metrics::Tally;
+use crate::retrieval::SampledSoftmax;
 use crate::trainer::Phase;
 use crate::watchdog::Watchdog;
 use crate::{Plan, Result, Stepper};
@@ -50,6 +51,8 @@ pub struct Step {
 pub struct Learner<B> {
     pub stepper: Stepper<B>,
     pub watchdog: Watchdog,
+    /// A recommender's loss, which also makes the program's rows of a batch.
+    pub softmax: Option<SampledSoftmax>,
     metrics: MetricBuffer,
     first_validated: usize,
     is_warm: bool,
@@ -62,6 +65,7 @@ impl<B: Backend> Learner<B> {
             watchdog: Watchdog::new(&plan.heads, plan.spec.learning_rate()),
             first_validated: plan.first_validated(),
             is_warm: plan.is_warm,
+            softmax: None,
             stepper,
         })
     }
@@ -78,17 +82,27 @@ impl<B: Backend> Learner<B> {
         let mut own_rows = 0;
         for batch in step.batches {
             source.take(batch)?;
-            self.load(source, gang)?;
-            let program = &mut self.stepper.program;
-            own_rows += program.rows();
+            let (rows, seed) = (source.sampler().rows_in(batch..batch + 1), source.seed(batch));
             if !self.is_warm {
                 // Running statistics begin as a plain mean of the batches. Their start of 0 and 1
                 // would otherwise linger for hundreds of steps beside a raw column such as a year.
-                program.set_least_momentum(1.0 / (step.earlier_batches + batch + 1) as f64);
+                let share = 1.0 / (step.earlier_batches + batch + 1) as f64;
+                self.stepper.program.set_least_momentum(share);
             }
-            let rows = (source.sampler().rows_in(batch..batch + 1), step_rows);
-            self.stepper.learn(rows, source.seed(batch), gang)?;
-            self.metrics.enter(step.number, 0, &mut self.stepper.program);
+            if let Some(softmax) = &mut self.softmax {
+                let pairs =
+                    softmax.load(source.feed(), &mut self.stepper.program, (rows, seed), gang)?;
+                source.lap(Phase::Data, gang);
+                let loss = self.metrics.enter_rows(step.number, pairs);
+                let between = |program: &mut _| softmax.set_gradients(program, loss);
+                self.stepper.learn_with((rows, step_rows), seed, gang, between)?;
+                own_rows += pairs;
+            } else {
+                self.load(source, gang)?;
+                self.stepper.learn((rows, step_rows), seed, gang)?;
+                self.metrics.enter(step.number, 0, &mut self.stepper.program);
+                own_rows += self.stepper.program.rows();
+            }
             if self.metrics.is_full() {
                 self.check_losses(tally)?;
             }
@@ -109,7 +123,10 @@ impl<B: Backend> Learner<B> {
     ) -> Result<()> {
         self.load(source, gang)?;
         self.stepper.infer(gang)?;
-        self.metrics.enter(0, self.first_validated, &mut self.stepper.program);
+        match &self.softmax {
+            Some(softmax) => softmax.validate(&mut self.stepper.program, tally)?,
+            None => self.metrics.enter(0, self.first_validated, &mut self.stepper.program),
+        }
         if self.metrics.is_full() {
             self.metrics.settle(&mut self.stepper.program, tally)?;
         }

@@ -22,6 +22,7 @@ mod plan;
 mod progress;
 mod rank;
 mod readings;
+mod retrieval;
 mod server;
 mod spec;
 mod stepper;

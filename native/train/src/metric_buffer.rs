@@ -67,6 +67,13 @@ impl MetricBuffer {
         }
     }
 
+    /// Enters a batch of so many rows, whose losses the caller adds to the f64 that is returned.
+    pub fn enter_rows(&mut self, step: u64, rows: usize) -> Span {
+        let entry = self.batches.len() * ENTRY_WORDS;
+        self.batches.push((step, rows));
+        self.entries.slice(entry..entry + 2)
+    }
+
     pub fn is_full(&self) -> bool {
         self.batches.len() * ENTRY_WORDS == self.entries.len
     }

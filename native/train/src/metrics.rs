@@ -54,7 +54,7 @@ const METRICS: usize = 3;
 
 impl<'a> Tally<'a> {
     pub fn new(heads: &'a [Head]) -> Self {
-        Self { heads, sums: vec![0.0; METRICS + sums_of(heads)] }
+        Self { heads, sums: vec![0.0; METRICS + sums_of(heads) + heads[0].rankings.len()] }
     }
 
     pub fn add_rows(&mut self, rows: usize, weight: f64, loss: f64) {
@@ -66,6 +66,19 @@ impl<'a> Tally<'a> {
     /// The sums of all heads' metrics, in their order.
     pub fn metric_sums(&mut self) -> &mut [f64] {
         &mut self.sums[METRICS..]
+    }
+
+    /// The sums of a recommender's metrics, which come last.
+    pub fn ranking_sums(&mut self) -> &mut [f64] {
+        let first = self.sums.len() - self.heads[0].rankings.len();
+        &mut self.sums[first..]
+    }
+
+    /// The name and value of each of those.
+    pub fn rankings(&self) -> impl Iterator<Item = (&String, f64)> {
+        let names = &self.heads[0].rankings;
+        let sums = &self.sums[self.sums.len() - names.len()..];
+        names.iter().zip(sums.iter().map(|sum| sum / self.sums[WEIGHT]))
     }
 
     pub fn rows(&self) -> u64 {

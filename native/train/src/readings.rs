@@ -33,7 +33,12 @@ impl Spec {
 
     pub(crate) fn reading_of(&self, column: &Column) -> Result<Reading> {
         let (name, earlier) = (&column.name, self.earlier_sequence(&column.name));
-        let mut reading = match (column.role, &self.network, earlier) {
+        let retrieval = self.retrieval.as_ref().filter(|_| column.role.is_input());
+        if let Some(reading) = retrieval.and_then(|retrieval| retrieval.history_reading(name)) {
+            return check(column, reading).map(|()| reading);
+        }
+        let network = self.network.as_ref().or_else(|| retrieval?.network_reading(name));
+        let mut reading = match (column.role, network, earlier) {
             (Role::Validation, ..) => return Ok(Reading::Ignored),
             (Role::Label | Role::Weight, ..) => return Ok(Reading::Numbers),
             (_, Some(network), _) => read_as(network, &|node| network.column(node) == Some(name))

@@ -14,6 +14,7 @@ use serde_json::Value;
 use crate::Result;
 use crate::error::invalid;
 use crate::plan::{LAZY_FROM_ROWS, Recipe};
+use crate::retrieval::Retrieval;
 
 /// Reads a network's JSON, and refuses one that no data could mend.
 pub fn network_from_json(json: &str) -> Result<Network> {
@@ -80,6 +81,10 @@ pub struct Spec {
     pub(crate) label_type: LabelType,
     pub(crate) class_weight: Option<ClassWeight>,
     pub(crate) network: Option<Network>,
+    /// A recommender's towers.
+    pub(crate) retrieval: Option<Retrieval>,
+    /// Set in a plan that has chosen the learning rate by the size of the data.
+    pub(crate) chosen_rate: Option<f64>,
     pub(crate) hidden_layers: Option<Vec<usize>>,
     pub(crate) ensemble_size: Option<usize>,
     /// Set for a fit that resumes an earlier release's. A plan has it only if it is not the plain one.
@@ -162,7 +167,9 @@ impl Spec {
             column.time_zone()?;
         }
         spec.resolve_inputs()?;
+        spec.resolve_retrieval()?;
         spec.check_columns()?;
+        spec.shared_vocabularies()?;
         spec.check_outputs()?;
         spec.resolve_direction()?;
         spec.check_training()?;
@@ -173,6 +180,7 @@ impl Spec {
     pub fn scalar_outputs(&self) -> Vec<bool> {
         match &self.network {
             _ if self.quantiles.is_some() => vec![true, false],
+            _ if self.retrieval.is_some() => vec![true, false, false],
             Some(network) => network.scalar_outputs(|name| {
                 self.inputs().any(|(_, column)| column.name == name && column.kind.is_scalar())
             }),
@@ -207,7 +215,7 @@ impl Spec {
     }
 
     pub(crate) fn is_autoencoder(&self) -> bool {
-        self.labels().next().is_none()
+        self.labels().next().is_none() && self.retrieval.is_none()
     }
 
     /// The outputs that have a loss. Without labels, the first learns to give back the features.
@@ -260,8 +268,13 @@ impl Spec {
         Ok(own.chain(self.ema_decay.map(|_| Average::NAME)).collect())
     }
 
+    pub(crate) fn has_own_rate(&self) -> bool {
+        self.learning_rate.is_some()
+    }
+
     pub(crate) fn learning_rate(&self) -> f64 {
-        let usual = || self.optimizer.as_deref().and_then(Optimizer::usual_rate);
+        let usual =
+            || self.optimizer.as_deref().and_then(Optimizer::usual_rate).or(self.chosen_rate);
         // Standardized data bears a higher rate than an unknown network on raw numbers.
         self.learning_rate.or_else(usual).unwrap_or(match (&self.network, self.recipe) {
             (Some(_), _) => 0.001,
@@ -327,6 +340,9 @@ impl Spec {
     }
 
     fn check_outputs(&self) -> Result<()> {
+        if self.retrieval.is_some() {
+            return Ok(());
+        }
         let labels = self.labels().count();
         let outputs = self.network.as_ref().map_or(labels, |network| network.outputs.len());
         let named = self.labels().find(|(_, label)| label.kind.is_text());

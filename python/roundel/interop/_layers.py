@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import math
 import re
 from collections import defaultdict
 from collections.abc import Mapping
@@ -30,6 +31,7 @@ _OWN_ENCODINGS = {
 _RECURRENT = dict.fromkeys(("bidirectional", "sequences", "reverse", "masked", "initial"), False)
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "dense": {"bias": True, "l2": 0.0},
+    "cross": {"bias": True, "l2": 0.0},
     "grouped_dense": {"bias": True, "l2": 0.0},
     "conv": {"bias": True, "l2": 0.0, "padding": "valid", "groups": 1},
     "dropout": {"shared_axes": ()},
@@ -83,6 +85,10 @@ class Layer:
             f"The layer '{self.name}' ({self.op}) has no counterpart in {framework}"
             f"{reason and ': '}{reason}. to_onnx exports every layer."
         )
+
+    def vectors(self) -> tuple[int, int]:
+        """The number and the width of the vectors that `interactions` takes."""
+        return sum(math.prod(shape[:-1]) for shape in self.input_shapes), self.input_shapes[0][-1]
 
     def padding(self) -> list[tuple[int, int]]:
         """What a convolution or a pooling adds before and after each axis."""

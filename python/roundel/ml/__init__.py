@@ -10,6 +10,7 @@ made, and the rows never pass through Python.
 from roundel.ml._classification import NeuralClassificationModel, NeuralClassifier
 from roundel.ml._evaluation import Evaluation as Evaluation
 from roundel.ml._general import NeuralEstimator, NeuralModel
+from roundel.ml._recommendation import NeuralRecommender, NeuralRecommenderModel
 from roundel.ml._regression import NeuralRegressionModel, NeuralRegressor
 
 __all__ = [
@@ -17,6 +18,8 @@ __all__ = [
     "NeuralClassifier",
     "NeuralEstimator",
     "NeuralModel",
+    "NeuralRecommender",
+    "NeuralRecommenderModel",
     "NeuralRegressionModel",
     "NeuralRegressor",
 ]

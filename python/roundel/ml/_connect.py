@@ -92,10 +92,14 @@ def call(model: JavaModel, method: str, *arguments: Any) -> Any:
 
 
 def call_on_rows(model: JavaModel, rows: DataFrame, *call: str | int) -> list[Row]:
-    """The answer to a method and its arguments. They go in a name, since there may be no row."""
-    marked = rows.select(functions.lit(0).alias(_MARKER + json.dumps(call)), "*")
+    """The answer to a method and its arguments."""
     with roundel_errors():
-        return JavaModel._transform(sendable(model), marked).collect()
+        return JavaModel._transform(sendable(model), marked(rows, *call)).collect()
+
+
+def marked(rows: DataFrame, *call: str | int) -> DataFrame:
+    """The rows with a method and its arguments. Those go in a name, since there may be no row."""
+    return rows.select(functions.lit(0).alias(_MARKER + json.dumps(call)), "*")
 
 
 def _literal(value: Any) -> Column:

@@ -158,7 +158,8 @@ class SharedParams(Params):
         _UNOWNED,
         "metrics",
         "what to record for each epoch besides the loss: the name of any loss, accuracy, auc, "
-        "aucpr, f1, rmse or rmspe (of log targets), or an nn.Expression",
+        "aucpr, f1, rmse or rmspe (of log targets), or an nn.Expression. For a recommender: "
+        "recall and ndcg, of the first 10 items or as in recall@50",
         measures_to_strings,
     )
     minWorkers: Param[int] = Param(
@@ -682,3 +683,141 @@ class EstimatorParams(SharedParams):
     def getOutputCols(self) -> list[str]:
         """Gets the value of `outputCols`."""
         return self.getOrDefault(self.outputCols)
+
+
+class RecommenderParams(SharedParams):
+    coldStartStrategy: Param[str] = Param(
+        _UNOWNED,
+        "coldStartStrategy",
+        "what to do with a user or an item that the fit did not see: keep (score it by its "
+        "features, or as a typical one), nan (predict NaN) or drop (the row)",
+        TypeConverters.toString,
+    )
+    historyCol: Param[str] = Param(
+        _UNOWNED,
+        "historyCol",
+        "a column of arrays of the items that the user had before the row's own, the latest last",
+        TypeConverters.toString,
+    )
+    itemCol: Param[str] = Param(
+        _UNOWNED,
+        "itemCol",
+        "the column of the items' ids: strings, integers, booleans or dates",
+        TypeConverters.toString,
+    )
+    itemFeaturesCols: Param[list[str]] = Param(
+        _UNOWNED,
+        "itemFeaturesCols",
+        "columns that describe an item, read likewise. They should be the same in all rows of "
+        "an item",
+        TypeConverters.toListString,
+    )
+    itemNetwork: Param[str] = Param(
+        _UNOWNED,
+        "itemNetwork",
+        "the network, from roundel.nn, that gives an item's vector. If unset, Roundel builds "
+        "one of itemCol and itemFeaturesCols",
+        network_to_json,
+    )
+    negatives: Param[int] = Param(
+        _UNOWNED,
+        "negatives",
+        "the number (>= 0) of random items that join a batch's own as its negatives. If unset, "
+        "all items where that is cheap, and otherwise 512",
+        TypeConverters.toInt,
+    )
+    predictionCol: Param[str] = Param(
+        _UNOWNED, "predictionCol", "prediction column name", TypeConverters.toString
+    )
+    rank: Param[int] = Param(
+        _UNOWNED,
+        "rank",
+        "the width (> 0) of the users' and the items' vectors. If unset, 64, or that of your "
+        "own network",
+        TypeConverters.toInt,
+    )
+    regularization: Param[float] = Param(
+        _UNOWNED,
+        "regularization",
+        "a factor (>= 0) on the penalty that keeps the vectors short, whose strength Roundel "
+        "derives from the numbers of rows, users and items",
+        TypeConverters.toFloat,
+    )
+    userCol: Param[str] = Param(
+        _UNOWNED,
+        "userCol",
+        "the column of the users' ids: strings, integers, booleans or dates",
+        TypeConverters.toString,
+    )
+    userFeaturesCols: Param[list[str]] = Param(
+        _UNOWNED,
+        "userFeaturesCols",
+        "columns that describe a user, each read by its type unless textCols or categoricalCols"
+        " lists it",
+        TypeConverters.toListString,
+    )
+    userNetwork: Param[str] = Param(
+        _UNOWNED,
+        "userNetwork",
+        "the network, from roundel.nn, that gives a user's vector. If unset, Roundel builds one"
+        " of userCol, userFeaturesCols and historyCol",
+        network_to_json,
+    )
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._setDefault(
+            coldStartStrategy="keep",
+            itemCol="item",
+            predictionCol="prediction",
+            regularization=1.0,
+            userCol="user",
+        )
+
+    def getColdStartStrategy(self) -> str:
+        """Gets the value of `coldStartStrategy`."""
+        return self.getOrDefault(self.coldStartStrategy)
+
+    def getHistoryCol(self) -> str:
+        """Gets the value of `historyCol`."""
+        return self.getOrDefault(self.historyCol)
+
+    def getItemCol(self) -> str:
+        """Gets the value of `itemCol`."""
+        return self.getOrDefault(self.itemCol)
+
+    def getItemFeaturesCols(self) -> list[str]:
+        """Gets the value of `itemFeaturesCols`."""
+        return self.getOrDefault(self.itemFeaturesCols)
+
+    def getItemNetwork(self) -> Network:
+        """Gets the value of `itemNetwork`."""
+        return Network.from_json(self.getOrDefault(self.itemNetwork))
+
+    def getNegatives(self) -> int:
+        """Gets the value of `negatives`."""
+        return self.getOrDefault(self.negatives)
+
+    def getPredictionCol(self) -> str:
+        """Gets the value of `predictionCol`."""
+        return self.getOrDefault(self.predictionCol)
+
+    def getRank(self) -> int:
+        """Gets the value of `rank`."""
+        return self.getOrDefault(self.rank)
+
+    def getRegularization(self) -> float:
+        """Gets the value of `regularization`."""
+        return self.getOrDefault(self.regularization)
+
+    def getUserCol(self) -> str:
+        """Gets the value of `userCol`."""
+        return self.getOrDefault(self.userCol)
+
+    def getUserFeaturesCols(self) -> list[str]:
+        """Gets the value of `userFeaturesCols`."""
+        return self.getOrDefault(self.userFeaturesCols)
+
+    def getUserNetwork(self) -> Network:
+        """Gets the value of `userNetwork`."""
+        return Network.from_json(self.getOrDefault(self.userNetwork))

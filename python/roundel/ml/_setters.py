@@ -16,6 +16,7 @@ from roundel.ml._converters import Measure
 from roundel.ml._params import (
     ClassifierParams,
     EstimatorParams,
+    RecommenderParams,
     RegressorParams,
     SharedParams,
     UnfittedParams,
@@ -185,7 +186,8 @@ class SharedSetters(SharedParams):
         """Sets `metrics`.
 
         What to record for each epoch besides the loss: the name of any loss, accuracy, auc,
-        aucpr, f1, rmse or rmspe (of log targets), or an nn.Expression.
+        aucpr, f1, rmse or rmspe (of log targets), or an nn.Expression. For a recommender:
+        recall and ndcg, of the first 10 items or as in recall@50.
         """
         return self._set(metrics=value)
 
@@ -668,3 +670,159 @@ class EstimatorSetters(EstimatorParams, SharedSetters, UnfittedSetters):
         A column for each output of the network: a double for one number, otherwise a vector.
         """
         return self._set(outputCols=value)
+
+
+class RecommenderSetters(RecommenderParams, SharedSetters, UnfittedSetters):
+    @keyword_only
+    def __init__(
+        self,
+        *,
+        accumulationSteps: int | None = None,
+        batchSize: int | None = None,
+        categoricalCols: list[str] | None = None,
+        clipNorm: float | None = None,
+        coldStartStrategy: str | None = None,
+        device: str | None = None,
+        emaDecay: float | None = None,
+        ensembleSize: int | None = None,
+        epochs: int | None = None,
+        exactResume: bool | None = None,
+        excludeCols: list[str] | None = None,
+        featuresCol: str | None = None,
+        featuresCols: list[str] | None = None,
+        handleInvalid: str | None = None,
+        hiddenLayers: list[int] | None = None,
+        historyCol: str | None = None,
+        huberDelta: float | None = None,
+        initialModel: Model | None = None,
+        itemCol: str | None = None,
+        itemFeaturesCols: list[str] | None = None,
+        itemNetwork: Network | str | None = None,
+        keepBest: str | None = None,
+        learningRate: float | None = None,
+        lockFree: bool | None = None,
+        maxStaleness: int | None = None,
+        metrics: Sequence[Measure] | None = None,
+        minWorkers: int | None = None,
+        negatives: int | None = None,
+        network: Network | str | Any | None = None,
+        numWorkers: int | None = None,
+        optimizer: str | None = None,
+        optimizerOptions: dict[str, Any] | str | None = None,
+        patience: int | None = None,
+        precision: str | None = None,
+        predictionCol: str | None = None,
+        pushInterval: int | None = None,
+        rank: int | None = None,
+        regularization: float | None = None,
+        runId: str | None = None,
+        schedule: str | None = None,
+        seed: int | None = None,
+        store: str | PathLike[str] | None = None,
+        strategy: str | None = None,
+        textCols: list[str] | None = None,
+        userCol: str | None = None,
+        userFeaturesCols: list[str] | None = None,
+        userNetwork: Network | str | None = None,
+        validationFraction: float | None = None,
+        validationIndicatorCol: str | None = None,
+        variancePower: float | None = None,
+        verbose: bool | None = None,
+        warmupFraction: float | None = None,
+        weightCol: str | None = None,
+    ) -> None:
+        """Sets the params that are not None. Each is described by its setter."""
+        super().__init__()
+        self._set(**{k: v for k, v in self._input_kwargs.items() if v is not None})
+
+    def setColdStartStrategy(self, value: str) -> Self:
+        """Sets `coldStartStrategy`.
+
+        What to do with a user or an item that the fit did not see: keep (score it by its
+        features, or as a typical one), nan (predict NaN) or drop (the row).
+        """
+        return self._set(coldStartStrategy=value)
+
+    def setHistoryCol(self, value: str) -> Self:
+        """Sets `historyCol`.
+
+        A column of arrays of the items that the user had before the row's own, the latest last.
+        """
+        return self._set(historyCol=value)
+
+    def setItemCol(self, value: str) -> Self:
+        """Sets `itemCol`.
+
+        The column of the items' ids: strings, integers, booleans or dates.
+        """
+        return self._set(itemCol=value)
+
+    def setItemFeaturesCols(self, value: list[str]) -> Self:
+        """Sets `itemFeaturesCols`.
+
+        Columns that describe an item, read likewise. They should be the same in all rows of an
+        item.
+        """
+        return self._set(itemFeaturesCols=value)
+
+    def setItemNetwork(self, value: Network | str) -> Self:
+        """Sets `itemNetwork`.
+
+        The network, from roundel.nn, that gives an item's vector. If unset, Roundel builds one
+        of itemCol and itemFeaturesCols.
+        """
+        return self._set(itemNetwork=value)
+
+    def setNegatives(self, value: int) -> Self:
+        """Sets `negatives`.
+
+        The number (>= 0) of random items that join a batch's own as its negatives. If unset,
+        all items where that is cheap, and otherwise 512.
+        """
+        return self._set(negatives=value)
+
+    def setPredictionCol(self, value: str) -> Self:
+        """Sets `predictionCol`.
+
+        Prediction column name.
+        """
+        return self._set(predictionCol=value)
+
+    def setRank(self, value: int) -> Self:
+        """Sets `rank`.
+
+        The width (> 0) of the users' and the items' vectors. If unset, 64, or that of your own
+        network.
+        """
+        return self._set(rank=value)
+
+    def setRegularization(self, value: float) -> Self:
+        """Sets `regularization`.
+
+        A factor (>= 0) on the penalty that keeps the vectors short, whose strength Roundel
+        derives from the numbers of rows, users and items.
+        """
+        return self._set(regularization=value)
+
+    def setUserCol(self, value: str) -> Self:
+        """Sets `userCol`.
+
+        The column of the users' ids: strings, integers, booleans or dates.
+        """
+        return self._set(userCol=value)
+
+    def setUserFeaturesCols(self, value: list[str]) -> Self:
+        """Sets `userFeaturesCols`.
+
+        Columns that describe a user, each read by its type unless textCols or categoricalCols
+        lists it.
+        """
+        return self._set(userFeaturesCols=value)
+
+    def setUserNetwork(self, value: Network | str) -> Self:
+        """Sets `userNetwork`.
+
+        The network, from roundel.nn, that gives a user's vector. If unset, Roundel builds one
+        of userCol, userFeaturesCols and historyCol.
+        """
+        return self._set(userNetwork=value)

@@ -39,7 +39,10 @@ M = TypeVar("M", bound="TrainedNetwork")
 
 Features = Row | Mapping[str, Any] | Vector
 
-_SCORING_PARAMS = "device", "featuresCol", "handleInvalid", "outputCols", "precision", "thresholds"
+_SCORING_PARAMS = (
+    *("device", "featuresCol", "handleInvalid", "outputCols", "precision", "thresholds"),
+    *("userCol", "itemCol"),
+)
 
 # The bytes of a model that pass through Py4J at once, as text that takes the JVM's heap.
 _PIECE = 4 << 20
@@ -81,7 +84,7 @@ class Stage(JavaParams, JavaMLWritable, JavaMLReadable[Any]):
     def explainParam(self, param: str | Param[Any]) -> str:
         """Describes a param, with its default and its current value."""
         text = super().explainParam(param)
-        if self._resolveParam(param).name == "network" and self.isSet(param):
+        if self._resolveParam(param).name.lower().endswith("network") and self.isSet(param):
             network = self.getOrDefault(param)
             return text.replace(network, repr(Network.from_json(network)))
         return text

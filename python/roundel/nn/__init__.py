@@ -11,18 +11,31 @@ Widths come from the data, so shapes are checked when the network is fitted.
 from roundel.nn._expression import Expression
 from roundel.nn._imports import from_keras, from_torch
 from roundel.nn._network import Network
-from roundel.nn._node import Activation, Node, concat, constant, input, parameter, where
+from roundel.nn._node import (
+    Activation,
+    Node,
+    concat,
+    constant,
+    input,
+    interactions,
+    parameter,
+    where,
+)
+from roundel.nn._table import Table, table
 
 __all__ = [
     "Activation",
     "Expression",
     "Network",
     "Node",
+    "Table",
     "concat",
     "constant",
     "from_keras",
     "from_torch",
     "input",
+    "interactions",
     "parameter",
+    "table",
     "where",
 ]

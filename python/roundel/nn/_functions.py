@@ -65,6 +65,10 @@ class Functions(ABC):
         """The smallest value, likewise."""
         return self._reduced("min", axes, keep)
 
+    def interactions(self) -> Node:
+        """The dot product of each pair among `[vectors, width]`, as `nn.interactions` gives."""
+        return self._then("interactions")
+
     def rows_sum(self) -> Node:
         """In a loss or a metric: the sum of all elements of all rows, on all ranks."""
         return self._then("rows_sum")

@@ -15,6 +15,7 @@ _RECURRENT = "kernel", "recurrent", "bias", "recurrent_bias"
 WITH_WEIGHTS = {
     "batch_norm": ("scale", "shift"),
     "conv": ("kernel", "bias"),
+    "cross": ("kernel", "bias"),
     "dense": ("kernel", "bias"),
     "grouped_dense": ("kernel", "bias"),
     "embedding": ("table",),

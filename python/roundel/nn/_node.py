@@ -56,6 +56,26 @@ class Node(Functions):
         fields = {"units": integer("units", units), "bias": bool(bias), "l2": number("l2", l2)}
         return _node("dense", self, **fields)._activated(activation)
 
+    def cross(
+        self,
+        first: Node | None = None,
+        *,
+        rank: int | None = None,
+        l2: float = 0.0,
+        bias: bool = True,
+    ) -> Node:
+        """The cross layer of DCN-v2, `first * (self @ kernel + bias) + self`.
+
+        Args:
+            first: The input of a stack of such layers; by default this node.
+            rank: That of the kernel; by default a full one.
+            l2: Adds `l2 * sum(kernel ** 2)` to what is minimized.
+            bias: Whether a learned offset is added.
+        """
+        read = self if rank is None else self.dense(integer("rank", rank), l2=l2, bias=False)
+        inputs = check_nodes("cross", (self, self if first is None else first, read))
+        return _node("cross", *inputs, bias=bool(bias), l2=number("l2", l2))
+
     def conv1d(
         self,
         filters: int,
@@ -453,6 +473,15 @@ def constant(*values: float) -> Node:
 def concat(*nodes: Node) -> Node:
     """Joins nodes along their last axis."""
     return _node("concat", *check_nodes("concat", nodes))
+
+
+def interactions(*vectors: Node) -> Node:
+    """The dot product of each pair of vectors, as in DLRM. Their sum is a factorization machine's.
+
+    Each node is one vector, or several as `[vectors, width]`. The pairs are in the order (1, 0),
+    (2, 0), (2, 1), (3, 0) and so on.
+    """
+    return _node("interactions", *check_nodes("interactions", vectors))
 
 
 def parameter(*shape: int) -> Node:

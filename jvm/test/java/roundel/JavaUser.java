@@ -9,11 +9,13 @@ import roundel.ml.EpochRecord;
 import roundel.ml.Evaluation;
 import roundel.ml.NeuralClassificationModel;
 import roundel.ml.NeuralClassifier;
+import roundel.ml.NeuralRecommender;
 import roundel.ml.NeuralRegressionModel;
 import roundel.ml.NeuralRegressor;
 import roundel.nn.Layers;
 import roundel.nn.Network;
 import roundel.nn.Node;
+import roundel.nn.Table;
 
 /** The API as Java sees it. Half of the test is that this compiles without a cast. */
 public final class JavaUser {
@@ -29,6 +31,19 @@ public final class JavaUser {
   public static Network recurrent() {
     Node items = Layers.input("items").sequence(1, 50).embedding(4);
     return Layers.network(items.gru(8, true, false).dense(2));
+  }
+
+  /** Three items for each user, from towers of its own. */
+  public static Dataset<Row> recommend(Dataset<Row> clicks) {
+    Table items = Layers.table(4);
+    Node history = items.apply(Layers.input("history").sequence()).mean(0);
+    return new NeuralRecommender()
+        .setUserNetwork(Layers.network(history.cross().cross(history, 2)))
+        .setItemNetwork(Layers.network(items.apply("item")))
+        .setEpochs(1)
+        .setVerbose(false)
+        .fit(clicks)
+        .recommendForAllUsers(3, clicks);
   }
 
   /** Fits y to x from Parquet, with a log in the store, and gives the prediction at 1. */

@@ -18,6 +18,7 @@ use crate::{Collation, Column, Error, Result};
 /// The most known values of one column.
 pub const MAX_CATEGORIES: usize = 1_000_000;
 
+/// The index of a value that a vocabulary lacks.
 pub const UNSEEN: u32 = 0;
 pub const NULL: u32 = 1;
 pub const FIRST_KNOWN: u32 = 2;

@@ -22,7 +22,7 @@ mod words;
 use arrow_array::Array;
 pub use bag::Bag;
 pub use calendar::Period;
-pub use categories::{Categories, MAX_CATEGORIES, Vocabulary};
+pub use categories::{Categories, MAX_CATEGORIES, UNSEEN, Vocabulary};
 pub(crate) use categories::{Lookup, visit_keys};
 pub use classes::{ByClass, Class, Found, Total};
 pub use indexes::Indexes;
@@ -174,6 +174,15 @@ impl ColumnProfile {
 
     pub fn kind_mut(&mut self) -> Option<&mut dyn Observe> {
         as_observer!(self)
+    }
+
+    /// The values that it has seen, if they make a vocabulary.
+    pub fn categories_mut(&mut self) -> Option<&mut categories::Profile> {
+        match self {
+            Self::Categories(categories) => Some(categories),
+            Self::Sequence(sequence) => Some(&mut sequence.categories),
+            _ => None,
+        }
     }
 
     /// Whether merging it takes no sums of floats, and so may happen in any order.

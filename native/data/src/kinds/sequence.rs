@@ -118,7 +118,7 @@ pub struct Profile {
     longest: usize,
     /// Of the training rows, where each step counts as a row.
     moments: Moments,
-    categories: categories::Profile,
+    pub(super) categories: categories::Profile,
 }
 
 impl Profile {

@@ -16,6 +16,7 @@ mod reduce;
 mod rows;
 mod softmax;
 mod threads;
+mod top_k;
 mod update;
 mod workers;
 
@@ -24,6 +25,7 @@ pub use isa::Isa;
 use matmul::{Groups, Multiplier};
 use memory::Memory;
 use threads::Threads;
+pub use top_k::{Hit, TopK};
 use workers::Workers;
 
 use crate::{Precision, Result, Update};

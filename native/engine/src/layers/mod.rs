@@ -6,6 +6,7 @@
 mod attention;
 mod axes;
 mod conv;
+mod crossing;
 mod dense;
 mod elementwise;
 mod embedding;
@@ -25,6 +26,7 @@ use std::ops::RangeInclusive;
 
 pub use attention::Attention;
 pub use conv::{AvgPool, Conv, MaxPool};
+pub use crossing::Cross;
 pub use dense::{Dense, Matmul};
 pub use elementwise::{Elu, LeakyRelu, Pow};
 pub use embedding::{BagMode, Embedding, EmbeddingBag};
@@ -107,12 +109,13 @@ macro_rules! register {
 register! {
     Input, Sequence, Constant, Parameter,
     Dense, GroupedDense, Matmul, Conv, MaxPool, AvgPool, Embedding, EmbeddingBag,
-    Rnn, Gru, Lstm, Attention,
+    Rnn, Gru, Lstm, Attention, Cross,
     BatchNorm, LayerNorm, Dropout, GaussianNoise,
     Reshape, Transpose, Slice, Sum, Mean, Max, Min,
     LeakyRelu, Elu, Pow;
     Concat: shaping::Concat,
     Padded: shaping::Padded,
+    Interactions: crossing::Interactions,
     Softmax: reductions::Softmax,
     Argmax: reductions::Argmax,
     Where: elementwise::Where,

@@ -330,7 +330,13 @@ impl<B: Backend> Program<B> {
         self.supervision.row_weight.map(|word| self.batch().columns(word, 1))
     }
 
-    fn batch(&self) -> Matrix {
+    /// The nodes whose values can be read: the network's outputs first.
+    pub fn kept_nodes(&self) -> impl Iterator<Item = usize> {
+        self.nodes.iter().map(|&(node, _)| node)
+    }
+
+    /// The words of the current batch.
+    pub fn batch(&self) -> Matrix {
         self.frame.buffer(Buffer::Batch).matrix(self.rows(), self.layout.stride)
     }
 

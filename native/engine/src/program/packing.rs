@@ -46,6 +46,10 @@ impl Packing {
                     let pairs = earlier[*a].lengths.iter().zip(&earlier[*b].lengths);
                     refill(&mut this.lengths, pairs.map(|(a, b)| *a.max(b)));
                 }
+                // Only nodes that the program does not compute read it.
+                Lengths::Column(column, _) if !layout.inputs.contains_key(column) => {
+                    refill(&mut this.lengths, (0..rows).map(|_| 0));
+                }
                 Lengths::Column(column, width) => {
                     let Input::Sparse(offset) = layout.inputs[column] else {
                         unreachable!("a sequence comes as entries")

@@ -33,6 +33,8 @@ pub struct ScoringOptions {
     pub device: Option<DeviceRequest>,
     /// Of the model's columns as they come now. One without a collation keeps that of the fit.
     pub collations: Vec<Option<Collation>>,
+    /// The one output to compute, if not all. Blocks then hold only the columns that it needs.
+    pub output: Option<usize>,
 }
 
 /// One thread's means of scoring. Scorers on the CPU share their model's weights.
@@ -77,6 +79,7 @@ struct Results {
 impl Scorer {
     /// A scorer on the GPU that was asked for, or else on the CPU.
     pub fn new(model: Arc<Model>, options: &ScoringOptions) -> Result<Self> {
+        let model = options.output.map(|nth| model.part(nth)).map_or(model, Arc::new);
         let model = model.collated(&options.collations).map_or(model, Arc::new);
         let on_cpu = || OnCpu::new(&model, options).map(|cpu| Runner::Cpu(Box::new(cpu)));
         let (runner, fallback) = match &options.device {

@@ -135,13 +135,18 @@ pub fn epochs(steps_per_epoch: u64) -> u64 {
 }
 
 /// The most workers that still shorten a fit by much, on rough figures for a core and a network.
-pub fn workers(graph: &Graph, sharded: &[usize], (batch_rows, total_rows): (u64, u64)) -> u64 {
+/// A row takes `loss_flops` besides those of the graph.
+pub fn workers(
+    (graph, loss_flops): (&Graph, u64),
+    sharded: &[usize],
+    (batch_rows, total_rows): (u64, u64),
+) -> u64 {
     const FLOPS: f64 = 4e10;
     const BYTES_PER_SECOND: f64 = 1e9;
     const LATENCY: f64 = 1e-4;
     const MIN_SECONDS_PER_WORKER: f64 = 2.0;
     const MIN_ROWS_PER_WORKER: u64 = 32;
-    let row_seconds = graph.flops_per_row() as f64 / FLOPS;
+    let row_seconds = (graph.flops_per_row() as f64 + loss_flops as f64) / FLOPS;
     let tensors = graph.weights().tensors();
     let rows = sharded.iter().map(|&nth| &tensors[nth]).filter(|tensor| tensor.trainable);
     let exchanged = graph.weights().count() - rows.map(Tensor::count).sum::<usize>();

@@ -30,6 +30,9 @@ pub fn has_spared(spec: &Spec, profile: &Profile, fields: &[Field]) -> bool {
 pub fn inputs(spec: &Spec, profile: &Profile) -> Result<Vec<Field>> {
     let (choices, mut fields) = (choices(spec), Vec::new());
     for (source, column) in uses::useful(spec, profile)? {
+        let is_own =
+            spec.retrieval.as_ref().and_then(|r| r.network_reading(&column.name)).is_some();
+        let choices = Choices { standardizes: choices.standardizes && !is_own, ..choices };
         let encoding = profile.encoding(source, column, choices)?;
         fields.extend(encoding.map(|encoding| Field { column: column.clone(), source, encoding }));
     }
@@ -39,7 +42,11 @@ pub fn inputs(spec: &Spec, profile: &Profile) -> Result<Vec<Field>> {
         match encoding {
             // Only the rows have shown that these strings are no categories.
             Encoding::Text(_) => (column.role, column.collation) = (Role::Text, None),
-            Encoding::Time(time) => time.gaps.retain(|gap| names.contains(&gap.column)),
+            Encoding::Time(time) => time.gaps.retain(|gap| {
+                // A recommender's tower is computed without the columns of the other.
+                let tower = spec.retrieval.as_ref().and_then(|r| r.tower_of(&column.name));
+                names.contains(&gap.column) && tower.is_none_or(|t| t.columns.contains(&gap.column))
+            }),
             _ => {}
         }
     }

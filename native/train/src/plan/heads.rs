@@ -39,6 +39,8 @@ pub struct Head {
     pub own_metrics: Vec<Formula>,
     /// What `classWeight` multiplies the weights of each class's rows by; empty without it.
     pub class_weights: Vec<f64>,
+    /// The names of a recommender's metrics, which only validation measures.
+    pub rankings: Vec<String>,
 }
 
 impl Head {
@@ -48,7 +50,8 @@ impl Head {
 
     pub fn metric_names(&self) -> impl Iterator<Item = &str> {
         let named = self.metrics.iter().map(|(name, _)| name);
-        named.chain(self.own_metrics.iter().map(|metric| &metric.name)).map(String::as_str)
+        let own = self.own_metrics.iter().map(|metric| &metric.name);
+        named.chain(own).chain(&self.rankings).map(String::as_str)
     }
 
     /// Its own loss, if that is more than a mean over the rows.
@@ -287,6 +290,7 @@ pub fn attach(
             own_loss: None,
             own_metrics: Vec::new(),
             class_weights: Vec::new(),
+            rankings: Vec::new(),
         });
     }
     if let (Some(levels), [median, quantiles]) = (&spec.quantiles, &mut outputs[..]) {

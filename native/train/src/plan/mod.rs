@@ -14,6 +14,8 @@ mod numbers;
 mod placement;
 pub mod quantiles;
 mod recipe;
+mod tables;
+mod towers;
 mod uses;
 mod warm;
 mod warnings;
@@ -33,9 +35,11 @@ use roundel_model::{ColumnUse, Labels, Manifest, column_read_by, inputs_of};
 pub use roundel_model::{Output, graph_of};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+pub use towers::{Tower, Towers};
 
 use crate::error::invalid;
 use crate::formula::TailGradient;
+use crate::retrieval::append_gradient_nodes;
 use crate::spec::Draw;
 use crate::trainer::Outcome;
 use crate::{Error, Exchange, Model, Origin, Result, Spec, Stepper};
@@ -57,6 +61,8 @@ pub struct Plan {
     pub(crate) batch_size: u64,
     /// The rows that the members of an ensemble hold out, each its own.
     pub(crate) folds: Option<Folds>,
+    /// How a recommender is trained.
+    pub(crate) towers: Option<Towers>,
     /// Whether the weights start as an earlier model's, or as the network brings them.
     pub(crate) is_warm: bool,
     /// The positions of the tensors that are sharded by row.
@@ -83,6 +89,7 @@ impl Plan {
             ));
         }
         check_rows(&spec, &profile)?;
+        tables::share_vocabularies(&spec, &mut profile)?;
 
         let mut fields = match model {
             Some(model) => warm::inputs(&spec, &profile, model)?,
@@ -96,6 +103,9 @@ impl Plan {
         let labels = heads::labels(&spec, &profile)?;
         let mut network = match (&spec.network, &earlier) {
             (Some(network), _) => network.clone(),
+            _ if towers::are_built(&spec, earlier.is_some()) => {
+                towers::network(&spec, &fields, &profile)?
+            }
             (None, Some(earlier)) => {
                 let mut network = earlier.network.clone();
                 if spec.quantiles.is_some() {
@@ -115,8 +125,10 @@ impl Plan {
         let graph = graph_of(network.clone(), &fields)?;
         earlier.iter().try_for_each(|earlier| warm::check_network(&spec, &graph, earlier))?;
         let scaling = earlier.as_ref().map(|earlier| &earlier.outputs[..]);
-        let (mut heads, outputs) =
-            heads::attach((&spec, &profile), &graph, &labels, scaling, &mut fields)?;
+        let (mut heads, outputs) = match &spec.retrieval {
+            Some(retrieval) => towers::attach(retrieval, &graph, profile.rows()),
+            None => heads::attach((&spec, &profile), &graph, &labels, scaling, &mut fields)?,
+        };
         fields.extend(fields::row_weight(&spec, &profile)?);
         if let Some(classes) = &mut classes {
             classes.attach((&spec, &graph, &outputs), &mut fields, &mut heads)?;
@@ -125,10 +137,15 @@ impl Plan {
         spec.check_watched(&heads)?;
 
         let rows = profile.rows();
-        let members = ensemble::members(&network).filter(|_| spec.network.is_none());
+        let members = ensemble::members(&network)
+            .filter(|_| spec.network.is_none() && spec.retrieval.is_none());
         spec.recipe = members.map(|_| Recipe::Ensemble);
         let usual = if members.is_some() { recipe::batch_size } else { defaults::batch_size };
-        let batch_size = spec.batch_size.unwrap_or_else(|| usual(rows));
+        let towers =
+            spec.retrieval.as_ref().map(|r| Towers::new((&spec, r), &graph, &fields, rows));
+        let towers = towers.transpose()?;
+        let asked = spec.batch_size.or(towers.as_ref().map(|towers| towers.batch_size));
+        let batch_size = asked.unwrap_or_else(|| usual(rows));
         if origin.is_none() {
             learning::check_reached(&graph, &heads)?;
         }
@@ -136,8 +153,10 @@ impl Plan {
             learning::check_batch(&graph, batch_size.min(rows))?;
         }
         let steps = rows.div_ceil(batch_size).div_ceil(spec.accumulation_steps());
+        spec.chosen_rate = towers.as_ref().map(|_| towers::learning_rate(steps));
         let (epochs, folds) = match (spec.epochs, members) {
             (Some(epochs), _) => (epochs, None),
+            (None, None) if towers.is_some() => (towers::epochs(steps), None),
             (None, None) => (defaults::epochs(steps), None),
             (None, Some(members)) => (
                 recipe::epochs(steps),
@@ -154,6 +173,8 @@ impl Plan {
         warnings.extend(classes.iter().filter_map(|classes| classes.warning(rows)));
         let mut notes = Vec::from_iter(classes.iter().filter_map(Classes::note));
         notes.extend(warnings::imputed_counts(&spec, &profile, &fields));
+        let loss_flops =
+            towers.as_ref().map_or(0, |t| t.flops_per_row(&graph, batch_size.min(rows)));
         let summary = json!({
             "dataKey": keys.data,
             "settingsKey": keys.settings,
@@ -184,6 +205,7 @@ impl Plan {
             epochs,
             batch_size,
             folds,
+            towers,
             is_warm: origin.is_some(),
             sharded: Vec::new(),
             sharded_names: Vec::new(),
@@ -197,7 +219,8 @@ impl Plan {
         let trained = || Ok(plan.program(&graph, &plan.encoder())?.0);
         plan.sharded = placement::sharded(&plan.spec, graph.weights(), trained)?;
         let work = (batch_size.min(rows), rows.saturating_mul(epochs));
-        plan.summary["usefulWorkers"] = defaults::workers(&graph, &plan.sharded, work).into();
+        plan.summary["usefulWorkers"] =
+            defaults::workers((&graph, loss_flops), &plan.sharded, work).into();
         let names = plan.sharded.iter().map(|&nth| graph.weights().tensors()[nth].name.clone());
         plan.sharded_names = names.collect();
         Ok(plan)
@@ -272,6 +295,10 @@ impl Plan {
         if self.spec.recipe == Some(Recipe::Ensemble) {
             supervision.objectives =
                 members::objectives(&mut network, &supervision.objectives, self.folds.is_some());
+        }
+        if let Some(towers) = &self.towers {
+            supervision.objectives = append_gradient_nodes(&mut network, graph, towers);
+            supervision.row_weight = None;
         }
         if self.folds.is_some() {
             let slot = Slot { offset: layout.stride - 2, width: 1 };

@@ -31,6 +31,7 @@ impl Spec {
     /// Whether a fit from random weights trains an ensemble.
     pub(crate) fn wants_ensemble(&self) -> bool {
         self.network.is_none()
+            && self.retrieval.is_none()
             && self.recipe != Some(Recipe::Plain)
             && self.hidden_layers.as_ref().is_none_or(|widths| !widths.is_empty())
             && (self.epochs.is_none() || self.automatic || self.ensemble_size.is_some())

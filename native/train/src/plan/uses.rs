@@ -31,7 +31,7 @@ pub fn useful<'a>(spec: &'a Spec, profile: &Profile) -> Result<Vec<(usize, &'a C
 
 /// A line for each column of the table: first those that are read, then the others.
 pub fn all(spec: &Spec, profile: &Profile, fields: &[Field]) -> Vec<ColumnUse> {
-    if !spec.automatic {
+    if !spec.inputs().any(|(_, column)| column.automatic) {
         return Vec::new();
     }
     let (mut read, mut left_out) = (Vec::new(), Vec::new());
@@ -94,6 +94,7 @@ fn description(Field { column, encoding, source }: &Field, profile: &Profile) ->
             (Kind::StringMap, count) => format!("map of strings, {count} keys and entries"),
             (_, count) => format!("tags, {}", known("value", count)),
         },
+        Encoding::Sequence(_) => "sequence".into(),
         Encoding::Time(time) => time_description(column, time),
         _ if column.kind.is_scalar() => "number".into(),
         Encoding::Sparse(_) => format!("{}, sparse", known("number", encoding.width())),

@@ -142,6 +142,7 @@ fn as_scored(node: &Node) -> Node {
     match &mut node.op {
         Op::Dense(layers::Dense { l2: value, .. })
         | Op::Conv(layers::Conv { l2: value, .. })
+        | Op::Cross(layers::Cross { l2: value, .. })
         | Op::EmbeddingBag(layers::EmbeddingBag { l2: value, .. })
         | Op::Embedding(layers::Embedding { l2: value, .. })
         | Op::Dropout(layers::Dropout { rate: value, .. })
@@ -167,6 +168,13 @@ pub fn check_network(spec: &Spec, graph: &Graph, model: &Earlier) -> Result<()> 
     }
     if networks[0].outputs != networks[1].outputs {
         return Err(mismatch("its outputs are other nodes, or in another order".into()));
+    }
+    if let Some(retrieval) = &spec.retrieval {
+        let width = graph.width(graph.network().outputs[1]);
+        return match retrieval.rank.filter(|&rank| rank != width) {
+            Some(rank) => Err(mismatch(format!("its rank is {width}, and not {rank}"))),
+            None => Ok(()),
+        };
     }
     // A layer without a bias is the projection of a column of text or tags.
     let widths = graph.network().nodes.iter().filter_map(|node| match node.op {

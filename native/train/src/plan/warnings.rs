@@ -36,7 +36,9 @@ pub fn all(spec: &Spec, profile: &Profile, fields: &[Field]) -> Result<Vec<Strin
         warnings.extend(few(listed.filter_map(|field| much_imputed(profile, field))));
     }
     if spec.epochs != Some(0) {
-        warnings.extend(few(inputs().filter_map(|field| identifier(profile, field))));
+        let is_id = |name: &str| spec.retrieval.as_ref().is_some_and(|own| own.is_id(name));
+        let others = inputs().filter(|field| !is_id(&field.column.name));
+        warnings.extend(few(others.filter_map(|field| identifier(profile, field))));
         for label in spec.labels() {
             match constant_label(spec, profile, label)? {
                 Some(warning) => warnings.push(warning),

@@ -119,16 +119,23 @@ impl<B: Backend> Stepper<B> {
     /// Runs the loaded rows, this rank's part of a batch of `batch_rows`, forward and backward.
     /// Dividing by the `step_rows` of all ranks and batches makes the sum of all gradients their mean
     /// over the rows.
-    pub fn learn(
+    pub fn learn(&mut self, rows: (u64, u64), seed: u64, gang: &mut Gang) -> Result<()> {
+        self.learn_with(rows, seed, gang, |_| ())
+    }
+
+    /// The same, with something to do `between` the two passes.
+    pub(crate) fn learn_with(
         &mut self,
         (batch_rows, step_rows): (u64, u64),
         seed: u64,
         gang: &mut Gang,
+        between: impl FnOnce(&mut Program<B>),
     ) -> Result<()> {
         let gradients = self.program.gradients();
         let early = self.total.is_none().then_some(gradients);
         let mut link = Link { gang, exchange: &mut *self.exchange, early };
         self.program.forward(seed, &mut link)?;
+        between(&mut self.program);
         self.tail_gradient.set_factors(&mut self.program, batch_rows, &mut link)?;
         self.program.backward(1.0 / step_rows as f64, &mut link)?;
         if let Some(total) = self.total {

@@ -19,6 +19,7 @@ use crate::history::{Record, record};
 use crate::learner::{Learner, Source, Step};
 use crate::metrics::Tally;
 use crate::progress::Reporter;
+use crate::retrieval::SampledSoftmax;
 use crate::spec::Draw;
 use crate::stepper::{BEST, WEIGHTS};
 use crate::{Plan, Result, Spec, Stepper};
@@ -111,6 +112,14 @@ impl<'a, B: Backend> Trainer<'a, B> {
         if let Some(decay) = plan.spec.ema_decay {
             stepper.keep_average(decay, gang)?;
         }
+        let softmax = plan.towers.as_ref().map(|towers| {
+            let pairs = share.sampler.most_rows(|shard| share.feed.mine[shard]) as usize;
+            let program = (&mut stepper.program, share.capacity);
+            SampledSoftmax::new((towers, graph), program, (share.feed, pairs), gang)
+        });
+        let mut learner = Learner::new(stepper, plan)?;
+        learner.softmax = softmax.transpose()?;
+        let stepper = &mut learner.stepper;
         Ok(Self {
             schedule: plan.spec.schedule()?,
             reporter: Reporter::new(plan.epochs, share.sampler.rows()),
@@ -123,7 +132,7 @@ impl<'a, B: Backend> Trainer<'a, B> {
             graph,
             gang,
             share,
-            learner: Learner::new(stepper, plan)?,
+            learner,
         })
     }
 
@@ -244,6 +253,9 @@ impl<'a, B: Backend> Trainer<'a, B> {
 
     fn validate(&mut self) -> Result<Tally<'a>> {
         let mut tally = Tally::new(&self.plan.heads);
+        if let Some(softmax) = &self.learner.softmax {
+            softmax.begin_validation(&mut self.learner.stepper, self.gang)?;
+        }
         self.share.feed.dataset.rewind(Part::Validation, None);
         let (capacity, mut filled) = (self.share.capacity as u64, 0);
         for shard in 0..self.share.feed.mine.len() {

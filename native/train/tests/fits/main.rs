@@ -12,6 +12,7 @@ mod formulas;
 mod mistakes;
 mod origins;
 mod resume;
+mod retrieval;
 mod scoring;
 mod server;
 mod tables;

@@ -211,6 +211,17 @@ class _Exporter:
     def _dense(self, node: Layer, x: Any) -> Any:
         return self._apply(node, self.layers.Dense, x, units=node["units"], use_bias=node["bias"])
 
+    def _cross(self, node: Layer, x: Any, first: Any, read: Any) -> Any:
+        y = self._apply(node, self.layers.Dense, read, units=node.shape[-1], use_bias=node["bias"])
+        return first * y + x
+
+    def _interactions(self, node: Layer, *parts: Any) -> Any:
+        count, width = node.vectors()
+        flat = self._concat(node, *(self.layers.Flatten()(part) for part in parts))
+        vectors = self._reshaped(flat, (count, width))
+        products = self.layers.Dot(axes=2)([vectors, vectors])
+        return self._concat(node, *(products[:, row, :row] for row in range(1, count)))
+
     def _grouped_dense(self, node: Layer, x: Any) -> Any:
         groups, each, units = node.weights["kernel"].shape
         lanes = math.prod(node.shape[:-1])

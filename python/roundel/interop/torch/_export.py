@@ -249,6 +249,17 @@ class _Builder:
         linear = torch.nn.Linear(*layer.weights["kernel"].shape, bias=layer["bias"])
         return self._call(layer, linear, x, (1, 0))
 
+    def _cross(self, layer: Layer, x: Any, first: Any, read: Any) -> Any:
+        return first * self._dense(layer, read) + x
+
+    def _interactions(self, layer: Layer, *parts: Any) -> Any:
+        count, width = layer.vectors()
+        if any(self._has_rows[each] for each in layer.inputs):
+            parts = tuple(map(self.in_every_row, layer.inputs, layer.input_shapes))
+        vectors = torch.cat([part.flatten(1) for part in parts], 1).reshape(-1, count, width)
+        products = vectors @ vectors.transpose(1, 2)
+        return torch.cat([products[:, row, :row] for row in range(1, count)], 1)
+
     def _grouped_dense(self, layer: Layer, x: Any) -> Any:
         """As a convolution over one place, which is PyTorch's own layer with groups."""
         groups, each, units = layer.weights["kernel"].shape

@@ -139,6 +139,13 @@ final class Native {
   /** Sets the two counts of {@link Scorer#takeSubstitutions}. */
   static native void scorerTakeSubstitutions(long scorer, long[] counts);
 
+  /** These three are the methods of {@link Search}. */
+  static native long searchNew(float[] queries, int width, int k, int threads);
+
+  static native void searchOffer(long search, float[] items, int[] excluded, boolean[] entered);
+
+  static native void searchLists(long search, int[] lengths, long[] items, float[] scores);
+
   /** Loads a saved model's folder. Any number of threads may use the handle at once. */
   static native long localLoad(String path);
 

@@ -36,6 +36,16 @@ public final class Layers {
     return Node.concat(nodes);
   }
 
+  /** One table of vectors, and one vocabulary, for several columns of categories. */
+  public static Table table(int width) {
+    return new Table(width, 0);
+  }
+
+  /** The dot product of each pair of these vectors. */
+  public static Node interactions(Node... vectors) {
+    return Node.interactionsOf(vectors);
+  }
+
   /** The network that computes these outputs. */
   public static Network network(Node... outputs) {
     return Network.of(outputs);

@@ -93,7 +93,8 @@ private[roundel] object ColumnChoice {
     ColumnChoice(columns.map(column => column.name -> column.role), automatic)
   }
 
-  private def roleOf(name: String, dataType: DataType): Either[String, Role] = dataType match {
+  /** The role that a type suggests, or else why it has none. */
+  def roleOf(name: String, dataType: DataType): Either[String, Role] = dataType match {
     case _: StringType => Right(Role.Category)
     case ByteType | ShortType | IntegerType | LongType if CodeName.matcher(name).matches =>
       Right(Role.Category)

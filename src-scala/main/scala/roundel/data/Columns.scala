@@ -2,6 +2,8 @@ package roundel.data
 
 import java.util.Locale
 
+import scala.util.Try
+
 import org.apache.spark.sql.{AnalysisException, SparkSession}
 import org.apache.spark.sql.catalyst.analysis.UnresolvedAttribute
 import org.apache.spark.sql.catalyst.expressions.{Left => _, Right => _, _}
@@ -49,6 +51,9 @@ private[roundel] final class Columns private (
       case Left(reason) => resolve(Seq(name)).getOrElse(throw notFound(name, role, reason))
     }
   }
+
+  /** Whether `find` would. */
+  def finds(name: String): Boolean = Try(find(name, Role.Feature)).isSuccess
 
   /** A column of a model, if it has a type that the model can read. */
   def findForScoring(column: Column): NamedExpression = {

@@ -91,6 +91,14 @@ private[ml] object ConnectCall {
           call.frame("json", StringType, Seq(measured.evaluate(rows).toJson))
         case (measured: Evaluates, "importances") =>
           measured.importances(rows, words.path(1).asText, words.path(2).asInt, words.path(3).asInt)
+        case (recommender: NeuralRecommenderModel, "factors") =>
+          if (words.path(1).asInt == NeuralRecommenderModel.Users) recommender.userFactors
+          else recommender.itemFactors
+        case (recommender: NeuralRecommenderModel, "recommend") =>
+          def part(name: String): Option[Dataset[_]] =
+            rows.columns.find(_ == name).map(_ => rows.where(rows(name).isNotNull).select(s"$name.*"))
+          val (side, count) = (words.path(1).asInt, words.path(2).asInt)
+          recommender.recommend(side, part("subset"), count, part("exclude"), part("among"))
         case _ => throw call.unknown
       }
     }.orElse(in(dataset).map(_.answer(model)))

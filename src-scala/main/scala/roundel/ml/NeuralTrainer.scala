@@ -48,6 +48,9 @@ trait NeuralTrainer[M <: Model[M]] extends NeuralParams with WarmStartParams wit
 
   private[ml] def createModel(file: ModelFile): M
 
+  /** Keys of the spec that only this estimator has, or for which it has values of its own. */
+  private[ml] def ownSettings: Seq[(String, Any)] = Nil
+
   /** Like `fit`, but the progress goes to the listener, which can also stop the fit. */
   def fitWithProgress(dataset: Dataset[_], listener: ProgressListener): M = {
     if (dataset.isStreaming) {
@@ -184,7 +187,7 @@ trait NeuralTrainer[M <: Model[M]] extends NeuralParams with WarmStartParams wit
     // Where nulls are data, a row without a label is no mistake either.
     val lenient =
       Seq(handleInvalid.name -> "skip").filter(_ => choice.automatic && !isSet(handleInvalid))
-    val spec = Json.obj(found ++ settings ++ lenient: _*).toString
+    val spec = Json.obj(found ++ settings ++ ownSettings ++ lenient: _*).toString
 
     val outputs = outputColumns(Library.checkSpec(spec).toSeq).collect {
       case (name, scalar) if name.nonEmpty =>
@@ -240,10 +243,10 @@ trait NeuralTrainer[M <: Model[M]] extends NeuralParams with WarmStartParams wit
       optional(validationIndicatorCol).map(_ -> Role.Validation)
   }
 
-  private def listed(param: Param[Array[String]]) = get(param).toSeq.flatMap(_.toSeq)
+  private[ml] final def listed(param: Param[Array[String]]) = get(param).toSeq.flatMap(_.toSeq)
 
   /** The inputs that the params or the network name, unless they leave them to the table. */
-  private def listedInputs: Seq[(String, Role)] = {
+  private[ml] def listedInputs: Seq[(String, Role)] = {
     val own =
       (get(featuresCol).filter(_.nonEmpty).toSeq ++ listed(featuresCols), listed(categoricalCols))
     val (features, categories) =
@@ -256,7 +259,7 @@ trait NeuralTrainer[M <: Model[M]] extends NeuralParams with WarmStartParams wit
       texts.filter(_ => named.nonEmpty).map(_ -> Role.Text)
   }
 
-  private def choose(available: Columns): ColumnChoice = {
+  private[ml] def choose(available: Columns): ColumnChoice = {
     val named = listedInputs
     val earlier = initial.flatMap(_.stored).map(_.summary)
     val isByType = isSet(excludeCols) || listed(textCols).nonEmpty || earlier.exists(_.automatic) ||

@@ -42,6 +42,7 @@ private final class StageReader[S <: NeuralParams: ClassTag](
         val bytes = read(folder, SavedStage.NetworkWeights, StageReader.MaxBytes / 2)(checkSize)
         stage.set(stage.network, Network.join(stage.getNetwork, bytes))
       }
+      stage.loadRows(sparkSession, folder, isOnDriver)
       stage
     } catch {
       case e @ (_: IllegalArgumentException | _: JsonProcessingException | _: ChecksumException |
@@ -50,7 +51,12 @@ private final class StageReader[S <: NeuralParams: ClassTag](
     }
 
   /** The twin of `StageWriter.saveToLocal`. It overrides only with Spark's erased type. */
-  def loadFromLocal(path: String): AnyRef = load(SavedStage.local(path))
+  def loadFromLocal(path: String): AnyRef = {
+    isOnDriver = true
+    load(SavedStage.local(path))
+  }
+
+  private var isOnDriver = false
 
   private def check(metadata: JsonNode): Unit = {
     val expected = classTag[S].runtimeClass.getName
@@ -104,6 +110,7 @@ private final class StageReader[S <: NeuralParams: ClassTag](
     val reader: MLReader[_] =
       if (found == classOf[NeuralClassificationModel].getName) NeuralClassificationModel.read
       else if (found == classOf[NeuralRegressionModel].getName) NeuralRegressionModel.read
+      else if (found == classOf[NeuralRecommenderModel].getName) NeuralRecommenderModel.read
       else NeuralModel.read
     reader.session(sparkSession).load(folder.toString)
   }

@@ -34,7 +34,12 @@ private final class StageWriter(stage: NeuralParams, model: Option[ModelFile]) e
   }
 
   /** Overrides that of Spark 4.1 and later, where Connect keeps models on the driver's own disk. */
-  def saveToLocal(path: String): Unit = save(SavedStage.local(path))
+  def saveToLocal(path: String): Unit = {
+    isOnDriver = true
+    save(SavedStage.local(path))
+  }
+
+  private var isOnDriver = false
 
   /**
    * An object store renames a folder file by file, so nothing is renamed. A stand-by copy, which
@@ -70,6 +75,7 @@ private final class StageWriter(stage: NeuralParams, model: Option[ModelFile]) e
     }
     networkWeights.foreach(write(fs, new Path(folder, SavedStage.NetworkWeights), _))
     model.foreach(file => write(fs, new Path(folder, SavedStage.Weights), file.bytes))
+    stage.saveRows(folder, isOnDriver)
     write(fs, new Path(folder, SavedStage.Metadata), s"$metadata\n".getBytes(UTF_8))
   }
 

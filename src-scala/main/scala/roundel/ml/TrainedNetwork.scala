@@ -111,7 +111,7 @@ trait TrainedNetwork[M <: Model[M]] extends NeuralParams with MLWritable { self:
   private[ml] final def summary: ModelSummary = file.summary
 
   /** The model's columns, of which the one that came from `featuresCol` follows that param. */
-  private def columns: Seq[Column] = {
+  private[ml] def columns: Seq[Column] = {
     val listed = get(featuresCols).fold(Set.empty[String])(_.toSet)
     val unlisted = summary.columns.filter(c => c.role == Role.Feature && !listed(c.name))
     (get(featuresCol).filter(_.nonEmpty), unlisted) match {
@@ -139,7 +139,7 @@ trait TrainedNetwork[M <: Model[M]] extends NeuralParams with MLWritable { self:
     TestRows(dataset, columns, scoring(dataset.sparkSession, outputs), label, weight, labels)
   }
 
-  private def scoring(session: SparkSession, wanted: Outputs) = {
+  private[ml] final def scoring(session: SparkSession, wanted: Outputs) = {
     val request = new Placement(session, $(device)).request
     val model = file.broadcast(session.sparkContext)
     Scoring(model, summary.width, $(handleInvalid), $(precision), $(device), request, wanted)

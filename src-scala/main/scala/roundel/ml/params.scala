@@ -2,9 +2,11 @@ package roundel.ml
 
 import scala.util.Try
 
+import org.apache.hadoop.fs.Path
 import org.apache.spark.ml.param._
 import org.apache.spark.ml.param.ParamValidators.{gt, gtEq, inArray, inRange}
 import org.apache.spark.ml.param.shared._
+import org.apache.spark.sql.SparkSession
 
 import roundel.Compatibility
 import roundel.nn.Network
@@ -87,7 +89,8 @@ trait NetworkParams extends Params {
     this,
     "metrics",
     "what to record for each epoch besides the loss: the name of any loss, accuracy, auc, aucpr, " +
-      "f1, rmse or rmspe (of log targets), or an nn.Expression")
+      "f1, rmse or rmspe (of log targets), or an nn.Expression. For a recommender: recall and " +
+      "ndcg, of the first 10 items or as in recall@50")
 
   final val huberDelta = new DoubleParam(
     this,
@@ -347,6 +350,11 @@ trait NeuralParams
   /** A saved stage keeps the defaults of the release that wrote it. */
   private[ml] final def restoreDefault[T](param: Param[T], value: T): Unit =
     setDefault(param -> value)
+
+  /** Saves the rows that a stage holds besides its params and its weights. */
+  private[ml] def saveRows(folder: Path, isOnDriver: Boolean): Unit = ()
+
+  private[ml] def loadRows(session: SparkSession, folder: Path, isOnDriver: Boolean): Unit = ()
 }
 
 /** The loss of a classifier or a regressor. */

@@ -32,6 +32,26 @@ final class Node private (
 
   def dense(units: Int, activation: String): Node = dense(units, activation, bias = true)
 
+  /**
+   * The cross layer of DCN-v2, `first * (this kernel + bias) + this`. In a stack of them, `first` is
+   * the stack's input.
+   *
+   * @param rank that of the kernel; 0 for a full one
+   */
+  def cross(first: Node, rank: Int = 0, bias: Boolean = true, l2: Double = 0): Node = {
+    val read = if (rank == 0) this else dense(rank, bias = false, l2 = l2)
+    new Node("cross", Seq(this, first, read), Seq("bias" -> bias, "l2" -> l2))
+  }
+
+  def cross(first: Node, rank: Int): Node = cross(first, rank, bias = true)
+
+  def cross(first: Node): Node = cross(first, 0)
+
+  def cross(): Node = cross(this)
+
+  /** The dot product of each pair among `[vectors, width]`, as in DLRM. */
+  def interactions(): Node = into("interactions")
+
   /** A convolution over a sequence or an image, whose channels are its last axis. */
   def conv(
       filters: Int,
@@ -352,6 +372,10 @@ final class Node private (
 
   private[nn] def hasWeights: Boolean = Node.WithWeights.contains(op)
 
+  /** This node with the weights of a layer, and its name. */
+  private[nn] def sharing(other: AnyRef, name: Option[String]): Node =
+    new Node(op, inputs, fields :+ ("name" -> name), other)
+
   private def trainedWeights: Seq[String] = {
     def has(name: String) = field(name).fold(name != "recurrent_bias" || op == "gru")(_ == true)
     val names = Node.WithWeights.getOrElse(op, Nil).filter(has)
@@ -411,6 +435,7 @@ object Node {
   private val WithWeights = Map(
     "batch_norm" -> Seq("scale", "shift"),
     "conv" -> Seq("kernel", "bias"),
+    "cross" -> Seq("kernel", "bias"),
     "dense" -> Seq("kernel", "bias"),
     "embedding" -> Seq("table"),
     "embedding_bag" -> Seq("table"),
@@ -437,6 +462,8 @@ object Node {
     new Node("where", Seq(condition, chosen, otherwise), Nil)
 
   def concat(nodes: Array[Node]): Node = new Node("concat", nodes.toList, Nil)
+
+  def interactionsOf(vectors: Array[Node]): Node = new Node("interactions", vectors.toList, Nil)
 
   /** A number for each node's key, which the copies made by `frozen` and `named` have too. */
   private def origins(outputs: List[Node]): collection.Map[Any, Int] = {

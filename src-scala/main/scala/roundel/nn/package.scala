@@ -25,6 +25,12 @@ package object nn {
   def where(condition: Node, chosen: Node, otherwise: Node): Node =
     Node.where(condition, chosen, otherwise)
 
+  /** One table of vectors, and one vocabulary, for several columns of categories. */
+  def table(width: Int, l2: Double = 0): Table = new Table(width, l2)
+
+  /** The dot product of each pair of these vectors. */
+  def interactions(vectors: Node*): Node = Node.interactionsOf(vectors.toArray)
+
   /** Joins nodes along their last axis. */
   def concat(nodes: Node*): Node = Node.concat(nodes.toArray)
 }

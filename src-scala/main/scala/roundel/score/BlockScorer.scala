@@ -14,6 +14,7 @@ import roundel.device.{DeviceRequest, RowDevice}
  *
  * @param width the numbers that the model gives for each row
  * @param device the model's param, from which `request` was made
+ * @param only the one output of the network that is computed, from only the columns that it needs
  */
 private[roundel] final case class Scoring(
     model: Broadcast[Array[Byte]],
@@ -22,7 +23,8 @@ private[roundel] final case class Scoring(
     precision: String,
     device: String,
     request: DeviceRequest,
-    outputs: Outputs) {
+    outputs: Outputs,
+    only: Option[Int] = None) {
   def schema: StructType = StructType(outputs.fields)
 
   /** The most rows whose numbers fit in the bytes of a block. */
@@ -43,7 +45,7 @@ private final class BlockScorer(scoring: Scoring, inputs: Seq[Expression]) {
     val claim = task.fold(RowDevice.claim(scoring.device))(scoring.request.claimForTask)
     val collations = inputs.map(input => Collation.of(input.dataType))
     val opened =
-      new DeviceScorer(model, scoring.handleInvalid, scoring.precision, threads, claim, collations)
+      new DeviceScorer(model, scoring.handleInvalid, scoring.precision, threads, claim, collations, scoring.only)
     task match {
       case Some(context) => context.addTaskCompletionListener[Unit](_ => opened.close())
       case None => opened.closeAfter(this)

@@ -15,7 +15,8 @@ private final class DeviceScorer(
     precision: String,
     threads: Int,
     claim: Claim,
-    collations: Seq[Option[String]] = Nil)
+    collations: Seq[Option[String]] = Nil,
+    only: Option[Int] = None)
     extends AutoCloseable {
 
   private val scorer = {
@@ -24,6 +25,7 @@ private final class DeviceScorer(
       "threads" -> threads,
       "precision" -> precision,
       "device" -> claim.json,
+      "output" -> only,
       "collations" -> collations.map(_.getOrElse(NullNode.instance)))
     try new Scorer(model, options.toString)
     catch {

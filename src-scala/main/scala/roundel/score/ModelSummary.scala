@@ -34,6 +34,10 @@ private[roundel] final class ModelSummary(val json: String) {
   val outputs: Seq[OutputShape] =
     list("outputs").map(o => OutputShape(o.get("width").asInt, o.get("scalar").asBoolean))
 
+  /** The columns that an output of a recommender is computed from. */
+  def columnsOf(output: Int): Seq[String] =
+    Json.elements(list("outputs")(output).path("columns")).map(_.asText)
+
   /** The numbers that a scorer gives for each row. */
   val width: Int = outputs.map(_.width).sum
 

@@ -11,14 +11,18 @@ class SpecSuite extends RoundelSuite {
     Seq("textCols", "excludeCols"),
     // An estimator's objective.
     Seq("labelCol", "labelCols", "loss", "outputCols", "predictionCol"),
+    // A recommender's own settings.
+    Seq("userCol", "itemCol", "userFeaturesCols", "itemFeaturesCols", "historyCol"),
+    Seq("userNetwork", "itemNetwork", "rank", "negatives", "regularization"),
     // Scoring.
+    Seq("coldStartStrategy"),
     Seq("probabilityCol", "rawPredictionCol", "predictedLabelCol", "quantilesCol", "thresholds"),
     // Scheduling and the store.
     Seq("numWorkers", "minWorkers", "verbose", "initialModel", "store", "runId", "exactResume"))
     .flatten.toSet
 
   private val estimators =
-    Seq[NeuralTrainer[_]](new NeuralClassifier, new NeuralRegressor, new NeuralEstimator)
+    Seq[NeuralTrainer[_]](new NeuralClassifier, new NeuralRegressor, new NeuralEstimator, new NeuralRecommender)
 
   test("each param is a key of the spec, or is known to be read elsewhere") {
     for (estimator <- estimators) {
