@@ -115,10 +115,10 @@ def test_a_model_is_saved_with_its_factors(featured, clicks, tmp_path):
     loaded.save(path := str(tmp_path / "alone"))
     NeuralRecommenderModel.load(path).write().overwrite().save(path)
     row = featured.transform(clicks).first()
-    local = roundel.load_model(path).predict(row.asDict())
-    assert local["prediction"] == pytest.approx(row.prediction, abs=1e-5)
+    local = roundel.load_model(path).predict([row])
+    assert local["prediction"][0] == pytest.approx(row.prediction, abs=1e-5)
     np.testing.assert_allclose(
-        local["itemFactors"], vectors(loaded.itemFactors)[row.item], atol=1e-5
+        local["itemFactors"][0], vectors(loaded.itemFactors)[row.item], atol=1e-5
     )
 
 

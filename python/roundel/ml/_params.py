@@ -212,8 +212,8 @@ class SharedParams(Params):
     precision: Param[str] = Param(
         _UNOWNED,
         "precision",
-        "the numbers that matrix products take, in fit and in transform: float32 or bfloat16. "
-        "Weights and sums stay float32",
+        "the numbers that matrix products take, in fit and in transform: float32, tf32 or "
+        "bfloat16. A CPU takes tf32 as float32. Weights and sums stay float32",
         TypeConverters.toString,
     )
     pushInterval: Param[int] = Param(

@@ -247,8 +247,8 @@ class SharedSetters(SharedParams):
     def setPrecision(self, value: str) -> Self:
         """Sets `precision`.
 
-        The numbers that matrix products take, in fit and in transform: float32 or bfloat16.
-        Weights and sums stay float32.
+        The numbers that matrix products take, in fit and in transform: float32, tf32 or
+        bfloat16. A CPU takes tf32 as float32. Weights and sums stay float32.
         """
         return self._set(precision=value)
 

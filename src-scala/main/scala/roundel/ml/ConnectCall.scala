@@ -96,7 +96,8 @@ private[ml] object ConnectCall {
           else recommender.itemFactors
         case (recommender: NeuralRecommenderModel, "recommend") =>
           def part(name: String): Option[Dataset[_]] =
-            rows.columns.find(_ == name).map(_ => rows.where(rows(name).isNotNull).select(s"$name.*"))
+            rows.columns.find(_ == name).map(_ =>
+              rows.where(rows(name).isNotNull).select(s"$name.*"))
           val (side, count) = (words.path(1).asInt, words.path(2).asInt)
           recommender.recommend(side, part("subset"), count, part("exclude"), part("among"))
         case _ => throw call.unknown

@@ -36,7 +36,8 @@ private[ml] final class Factors private (
   def save(path: Path, isOnDriver: Boolean): Unit =
     if (!isOnDriver) frame.write.parquet(path.toString)
     else {
-      val (file, toUnsafe) = (Factors.fileSystem(session, path).create(path), UnsafeProjection.create(schema))
+      val (file, toUnsafe) =
+        (Factors.fileSystem(session, path).create(path), UnsafeProjection.create(schema))
       closing(new DataOutputStream(new BufferedOutputStream(file))) { out =>
         out.writeUTF(schema.json)
         rows.toLocalIterator.map(toUnsafe(_).getBytes).foreach { bytes =>
@@ -55,13 +56,14 @@ private[ml] object Factors {
   val Names: Seq[String] = Seq("userFactors", "itemFactors")
 
   /** Computes each frame now, as its source may change. Each comes with its ids' column. */
-  def of(frames: Seq[(DataFrame, String)]): Seq[Factors] = cached(frames.map { case (frame, column) =>
-    val name = new MetadataBuilder().putString(ColumnKey, column).build()
-    val schema = new StructType()
-      .add("id", frame.schema(0).dataType, nullable = false, name)
-      .add("features", ArrayType(FloatType, containsNull = false), nullable = false)
-    new Factors(frame.sparkSession, frame.queryExecution.toRdd.map(_.copy()), schema)
-  })
+  def of(frames: Seq[(DataFrame, String)]): Seq[Factors] =
+    cached(frames.map { case (frame, column) =>
+      val name = new MetadataBuilder().putString(ColumnKey, column).build()
+      val schema = new StructType()
+        .add("id", frame.schema(0).dataType, nullable = false, name)
+        .add("features", ArrayType(FloatType, containsNull = false), nullable = false)
+      new Factors(frame.sparkSession, frame.queryExecution.toRdd.map(_.copy()), schema)
+    })
 
   def load(session: SparkSession, folder: Path, isOnDriver: Boolean): Seq[Factors] = {
     val paths = Names.map(new Path(folder, _))
@@ -69,12 +71,14 @@ private[ml] object Factors {
       throw new InvalidInputException(s"there is no ${path.getName}.")
     }
     if (isOnDriver) cached(paths.map(readOnDriver(session, _)))
-    else of(paths.zip(paths.map(path => session.read.parquet(path.toString))).map { case (path, frame) =>
-      val isSound = frame.columns.toSeq == Seq("id", "features") &&
-        frame.schema(0).metadata.contains(ColumnKey) &&
-        frame.schema(1).dataType.simpleString == "array<float>"
-      if (!isSound) throw new InvalidInputException(s"${path.getName} is damaged. Copy or save it again.")
-      frame -> frame.schema(0).metadata.getString(ColumnKey)
+    else of(paths.zip(paths.map(path => session.read.parquet(path.toString))).map {
+      case (path, frame) =>
+        val isSound = frame.columns.toSeq == Seq("id", "features") &&
+          frame.schema(0).metadata.contains(ColumnKey) &&
+          frame.schema(1).dataType.simpleString == "array<float>"
+        if (!isSound)
+          throw new InvalidInputException(s"${path.getName} is damaged. Copy or save it again.")
+        frame -> frame.schema(0).metadata.getString(ColumnKey)
     })
   }
 
@@ -85,15 +89,16 @@ private[ml] object Factors {
   }
 
   private def readOnDriver(session: SparkSession, path: Path): Factors =
-    closing(new DataInputStream(new BufferedInputStream(fileSystem(session, path).open(path)))) { in =>
-      val schema = DataType.fromJson(in.readUTF()).asInstanceOf[StructType]
-      val rows = Iterator.continually(in.readInt()).takeWhile(_ > 0).map { length =>
-        val (row, bytes) = (new UnsafeRow(schema.size), new Array[Byte](length))
-        in.readFully(bytes)
-        row.pointTo(bytes, length)
-        row: InternalRow
-      }
-      new Factors(session, session.sparkContext.parallelize(rows.toVector), schema)
+    closing(new DataInputStream(new BufferedInputStream(fileSystem(session, path).open(path)))) {
+      in =>
+        val schema = DataType.fromJson(in.readUTF()).asInstanceOf[StructType]
+        val rows = Iterator.continually(in.readInt()).takeWhile(_ > 0).map { length =>
+          val (row, bytes) = (new UnsafeRow(schema.size), new Array[Byte](length))
+          in.readFully(bytes)
+          row.pointTo(bytes, length)
+          row: InternalRow
+        }
+        new Factors(session, session.sparkContext.parallelize(rows.toVector), schema)
     }
 
   private def fileSystem(session: SparkSession, path: Path) =

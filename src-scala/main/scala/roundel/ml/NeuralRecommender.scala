@@ -82,12 +82,14 @@ class NeuralRecommender(override val uid: String)
     val others: Seq[(String, Option[Role])] = network.fold {
       val earlier = initial.flatMap(_.stored).map(_.summary)
       // A column that the earlier fit left out, as of no use, has no weights.
-      named.filter(name => earlier.forall(_.columns.exists(_.name.equalsIgnoreCase(name))) ||
-        !initial.collect { case model: NeuralRecommenderModel => model }.exists(_.lists(name)))
+      named.filter(name =>
+        earlier.forall(_.columns.exists(_.name.equalsIgnoreCase(name))) ||
+          !initial.collect { case model: NeuralRecommenderModel => model }.exists(_.lists(name)))
         .map { name =>
           val before = earlier.flatMap(_.columns.find(_.name.equalsIgnoreCase(name))).map(_.role)
           val isCategory = history.contains(name) || holds(listed(categoricalCols), name)
-          name -> before.orElse(asText(name)).orElse(Some[Role](Role.Category).filter(_ => isCategory))
+          name -> before.orElse(asText(name)).orElse(Some[Role](Role.Category).filter(_ =>
+            isCategory))
         }
     } { json =>
       val (numbers, categories) = Network.fromJson(json).columns
@@ -99,7 +101,8 @@ class NeuralRecommender(override val uid: String)
         categories.map(_ -> Some[Role](Role.Category))
     }.filterNot(_._1.equalsIgnoreCase(id))
 
-    private def asText(name: String) = Some[Role](Role.Text).filter(_ => holds(listed(textCols), name))
+    private def asText(name: String) =
+      Some[Role](Role.Text).filter(_ => holds(listed(textCols), name))
   }
 
   private def towers = Seq(
@@ -109,9 +112,10 @@ class NeuralRecommender(override val uid: String)
   override private[ml] def listedInputs = Seq($(userCol), $(itemCol)).map(_ -> Role.Category)
 
   override private[ml] def choose(available: Columns) = {
-    Seq(featuresCol, featuresCols, excludeCols, network, ensembleSize).find(isSet(_)).foreach { param =>
-      refuse(s"${param.name} means nothing to a recommender. Say what each tower reads with " +
-        "userFeaturesCols and itemFeaturesCols, or with userNetwork and itemNetwork.")
+    Seq(featuresCol, featuresCols, excludeCols, network, ensembleSize).find(isSet(_)).foreach {
+      param =>
+        refuse(s"${param.name} means nothing to a recommender. Say what each tower reads with " +
+          "userFeaturesCols and itemFeaturesCols, or with userNetwork and itemNetwork.")
     }
     val all = towers
     def typeOf(name: String, role: Role) = available.find(name, role).dataType
@@ -121,10 +125,12 @@ class NeuralRecommender(override val uid: String)
           "integers, booleans or dates, one in each row. Cast it, or explode it.")
       }
     }
-    val named = listed(userFeaturesCols) ++ listed(itemFeaturesCols) ++ all.flatMap(_.others.map(_._1))
+    val named =
+      listed(userFeaturesCols) ++ listed(itemFeaturesCols) ++ all.flatMap(_.others.map(_._1))
     (listed(textCols) ++ listed(categoricalCols)).find(!holds(named, _)).foreach { name =>
-      refuse(s"The column '$name' is in textCols or categoricalCols, which only say how to read a " +
-        "tower's column. List it in userFeaturesCols or itemFeaturesCols too.")
+      refuse(
+        s"The column '$name' is in textCols or categoricalCols, which only say how to read a " +
+          "tower's column. List it in userFeaturesCols or itemFeaturesCols too.")
     }
     val others = all.flatMap(_.others).map { case (name, role) =>
       name -> role.getOrElse {

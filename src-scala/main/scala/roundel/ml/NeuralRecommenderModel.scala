@@ -114,7 +114,9 @@ class NeuralRecommenderModel private[ml] (
         val product = aggregate(terms, lit(0.0), _ + _)
         val kept = if ($(coldStartStrategy) == "drop") joined.na.drop(vectors) else joined
         outputs.fields.foldLeft(kept) { (rows, field) =>
-          rows.withColumn(field.name, coalesce(product, lit(Double.NaN)).as(field.name, field.metadata))
+          rows.withColumn(
+            field.name,
+            coalesce(product, lit(Double.NaN)).as(field.name, field.metadata))
         }.drop(vectors: _*)
       }
     }
@@ -154,9 +156,13 @@ class NeuralRecommenderModel private[ml] (
   }
 
   override private[ml] def saveRows(folder: Path, isOnDriver: Boolean): Unit =
-    for (side <- Seq(Users, Items)) known(side).save(new Path(folder, Factors.Names(side)), isOnDriver)
+    for (side <- Seq(Users, Items))
+      known(side).save(new Path(folder, Factors.Names(side)), isOnDriver)
 
-  override private[ml] def loadRows(session: SparkSession, folder: Path, isOnDriver: Boolean): Unit =
+  override private[ml] def loadRows(
+      session: SparkSession,
+      folder: Path,
+      isOnDriver: Boolean): Unit =
     factors = Some(Factors.load(session, folder, isOnDriver))
 
   private def idColumn(side: Int) = $(if (side == Users) userCol else itemCol)
@@ -167,13 +173,16 @@ class NeuralRecommenderModel private[ml] (
 
   private def tower(side: Int) = {
     val (output, current) = (1 + side, columns)
-    val read = summary.columnsOf(output).map(name => current(summary.columns.indexWhere(_.name == name)))
+    val read =
+      summary.columnsOf(output).map(name => current(summary.columns.indexWhere(_.name == name)))
     val history = read.filter(_.kind.usualType.isInstanceOf[ArrayType]).map(_.name).find { name =>
       get(historyCol).fold(summary.sequences.exists(_.has(name)))(name.equalsIgnoreCase)
     }
     val shape = summary.outputs(output)
     def vector(session: SparkSession, name: String) =
-      scoring(session, Outputs.Plain(Seq(name), Seq(shape))).copy(width = shape.width, only = Some(output))
+      scoring(
+        session,
+        Outputs.Plain(Seq(name), Seq(shape))).copy(width = shape.width, only = Some(output))
     new Tower(current.find(_.name == idColumn(side)).get, read, history, vector)
   }
 
@@ -181,9 +190,13 @@ class NeuralRecommenderModel private[ml] (
     $(coldStartStrategy) != "keep" || tower(side).lacksFeatures(available)
 
   /** The vectors of the users or items among some rows, or else of all that the fit has seen. */
-  private def factorsOf(side: Int, among: Option[Dataset[_]]) = among.fold(known(side).frame) { rows =>
-    if (!isLookedUp(side, Tower.columnsOf(rows))) tower(side).factorsOf(rows)
-    else known(side).frame.join(Tower.selecting(rows, Seq(tower(side).id -> "id")), Seq("id"), "left_semi")
+  private def factorsOf(side: Int, among: Option[Dataset[_]]) = among.fold(known(side).frame) {
+    rows =>
+      if (!isLookedUp(side, Tower.columnsOf(rows))) tower(side).factorsOf(rows)
+      else known(side).frame.join(
+        Tower.selecting(rows, Seq(tower(side).id -> "id")),
+        Seq("id"),
+        "left_semi")
   }
 
   private[ml] def recommend(
@@ -198,15 +211,16 @@ class NeuralRecommenderModel private[ml] (
     val other = 1 - side
     val (queries, candidates) = (factorsOf(side, subset), factorsOf(other, among))
     val idType = candidates.schema(0).dataType
-    val excluding = exclude.fold(queries.withColumn("excluded", lit(null).cast(ArrayType(idType)))) { rows =>
-      val pairs = Tower.selecting(rows, Seq(tower(side).id -> "id", tower(other).id -> "other"))
-      // The search compares bytes, so under a collation it needs the candidates' own spellings.
-      val spelled =
-        if (Collation.of(idType).isEmpty) pairs
-        else pairs.join(candidates.select(col("id").as("own")), col("other") === col("own"))
-          .select(col("id"), col("own").as("other"))
-      queries.join(spelled.groupBy("id").agg(collect_list("other")), Seq("id"), "left")
-    }
+    val excluding =
+      exclude.fold(queries.withColumn("excluded", lit(null).cast(ArrayType(idType)))) { rows =>
+        val pairs = Tower.selecting(rows, Seq(tower(side).id -> "id", tower(other).id -> "other"))
+        // The search compares bytes, so under a collation it needs the candidates' own spellings.
+        val spelled =
+          if (Collation.of(idType).isEmpty) pairs
+          else pairs.join(candidates.select(col("id").as("own")), col("other") === col("own"))
+            .select(col("id"), col("own").as("other"))
+        queries.join(spelled.groupBy("id").agg(collect_list("other")), Seq("id"), "left")
+      }
     val tasks = queries.sparkSession.sparkContext.defaultParallelism max known(side).partitions
     TopK(excluding.repartition(tasks), candidates, count, Seq(side, other).map(idColumn))
   }

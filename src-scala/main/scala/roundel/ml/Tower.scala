@@ -63,7 +63,10 @@ private[ml] object Tower {
   def columnsOf(rows: Dataset[_]): Columns = Columns.of(SparkShim.analyzed(rows), rows.sparkSession)
 
   /** A model's columns under other names, after all of the rows' own if it `keepsAll`. */
-  def selecting(rows: Dataset[_], names: Seq[(Column, String)], keepsAll: Boolean = false): DataFrame = {
+  def selecting(
+      rows: Dataset[_],
+      names: Seq[(Column, String)],
+      keepsAll: Boolean = false): DataFrame = {
     val (plan, available) = (SparkShim.analyzed(rows), columnsOf(rows))
     val chosen = names.map { case (column, name) =>
       available.findForScoring(column) match {
@@ -71,6 +74,8 @@ private[ml] object Tower {
         case other => Alias(other, name)()
       }
     }
-    SparkShim.dataFrame(rows.sparkSession, Project(plan.output.filter(_ => keepsAll) ++ chosen, plan))
+    SparkShim.dataFrame(
+      rows.sparkSession,
+      Project(plan.output.filter(_ => keepsAll) ++ chosen, plan))
   }
 }

@@ -45,7 +45,14 @@ private final class BlockScorer(scoring: Scoring, inputs: Seq[Expression]) {
     val claim = task.fold(RowDevice.claim(scoring.device))(scoring.request.claimForTask)
     val collations = inputs.map(input => Collation.of(input.dataType))
     val opened =
-      new DeviceScorer(model, scoring.handleInvalid, scoring.precision, threads, claim, collations, scoring.only)
+      new DeviceScorer(
+        model,
+        scoring.handleInvalid,
+        scoring.precision,
+        threads,
+        claim,
+        collations,
+        scoring.only)
     task match {
       case Some(context) => context.addTaskCompletionListener[Unit](_ => opened.close())
       case None => opened.closeAfter(this)

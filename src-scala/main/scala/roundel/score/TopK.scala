@@ -36,7 +36,8 @@ private[roundel] object TopK {
    * @param names those of the queries' ids and of the candidates'
    */
   def apply(queries: DataFrame, candidates: DataFrame, k: Int, names: Seq[String]): DataFrame = {
-    val (session, types) = (queries.sparkSession, Seq(queries, candidates).map(_.schema(0).dataType))
+    val (session, types) =
+      (queries.sparkSession, Seq(queries, candidates).map(_.schema(0).dataType))
     val hit = new StructType().add(names(1), types(1)).add("rating", FloatType)
     val schema = new StructType().add(names(0), types(0)).add("recommendations", ArrayType(hit))
     val excludedType = queries.schema(2).dataType.asInstanceOf[ArrayType].elementType
@@ -79,7 +80,8 @@ private[roundel] object TopK {
       var offered = 0L
       blocks.foreach { block =>
         if (task.isInterrupted()) throw new TaskKilledException
-        val (excluded, entered) = (new mutable.ArrayBuilder.ofInt, new Array[Boolean](block.ids.length))
+        val (excluded, entered) =
+          (new mutable.ArrayBuilder.ofInt, new Array[Boolean](block.ids.length))
         for (item <- block.ids.indices; all <- excluding.remove(block.ids(item))) {
           all.result().foreach(query => excluded += query += item)
         }

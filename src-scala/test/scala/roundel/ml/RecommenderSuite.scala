@@ -14,7 +14,8 @@ class RecommenderSuite extends SparkSuite("local[2]") {
 
   test("Java fits towers that share a table, and asks for lists") {
     val lists = JavaUser.recommend(clicks.selectExpr("*", "array('i0', 'i1') history"))
-    assert(lists.selectExpr("size(recommendations)").collect().map(_.getInt(0)).toSeq == Seq.fill(20)(3))
+    assert(
+      lists.selectExpr("size(recommendations)").collect().map(_.getInt(0)).toSeq == Seq.fill(20)(3))
   }
 
   test("the search passes several blocks of items by each user") {

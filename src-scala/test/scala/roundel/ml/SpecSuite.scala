@@ -22,7 +22,11 @@ class SpecSuite extends RoundelSuite {
     .flatten.toSet
 
   private val estimators =
-    Seq[NeuralTrainer[_]](new NeuralClassifier, new NeuralRegressor, new NeuralEstimator, new NeuralRecommender)
+    Seq[NeuralTrainer[_]](
+      new NeuralClassifier,
+      new NeuralRegressor,
+      new NeuralEstimator,
+      new NeuralRecommender)
 
   test("each param is a key of the spec, or is known to be read elsewhere") {
     for (estimator <- estimators) {
