@@ -57,7 +57,7 @@ BENCH_FLIGHTS := $(BENCH_DIR)/tabular/flights/test.parquet
 BENCH_SEQUENCES := $(BENCH_DIR)/tabular/sequences/test.parquet
 
 .PHONY: bench bench-banking bench-examples bench-flights bench-quality bench-scale bench-straggler \
-    bench-tables bench-clicks
+    bench-tables bench-clicks bench-large
 
 bench: install bench-examples $(BENCH_TORCH) $(BENCH_HOROVOD) $(BENCH_TABLES) $(BENCH_FLIGHTS) \
     $(BENCH_SEQUENCES)
@@ -100,6 +100,10 @@ bench-top-k: install
 
 bench-scale: install
 	$(PYTHON) bench/scale.py --bench-dir $(BENCH_DIR) $(BENCH_ARGS)
+
+bench-large: install
+	$(PYTHON) bench/large_model.py --bench-dir $(BENCH_DIR) --weights 1e8
+	$(PYTHON) bench/large_model.py --bench-dir $(BENCH_DIR) --weights 1e9
 
 bench-straggler: install $(BENCH_TABLES)
 	$(PYTHON) bench/straggler.py --bench-dir $(BENCH_DIR) --tables $(TABLES) $(BENCH_ARGS)

@@ -8,13 +8,10 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 from roundel.interop._description import describe
-from roundel.interop._embeddings import embeddings
 from roundel.interop._layers import check_exportable
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
-
-    from roundel._stored import StoredModel
+    from roundel._stored import Outline, StoredModel
 
 _OUTPUT_PARAMS = {
     "classifier": ("rawPredictionCol", "probabilityCol", "predictionCol"),
@@ -29,33 +26,11 @@ class Exports:
 
         def _stored(self) -> StoredModel: ...
 
+        def _outline(self) -> Outline: ...
+
     def describe(self) -> str:
         """A table of the layers, with what each reads, its shape and the count of its weights."""
-        return describe(self._stored())
-
-    def embeddings(self, column: str, layer: int | None = None) -> DataFrame:
-        """The vectors that were learned for a column, in the active session.
-
-        A row has the `value`, its `index` in the table and its `embedding`, a vector. Of a
-        categorical column, index 0 is for unseen values and index 1 for null; the `value` of both
-        is null. Of a column of indexes, `value` is the index.
-
-        Args:
-            column: A column that an embedding or an embedding bag reads.
-            layer: If several do, the node of one, as `describe` shows it.
-        """
-        # A local model has its own, and works without PySpark.
-        from pyspark.ml.linalg import DenseVector, VectorUDT
-        from pyspark.sql import SparkSession, types
-
-        kinds = {"string": types.StringType, "boolean": types.BooleanType, "date": types.DateType}
-        source, values, table = embeddings(self._stored(), column, layer)
-        schema = types.StructType().add("value", kinds.get(source.kind, types.LongType)())
-        schema = schema.add("index", types.IntegerType(), False).add(
-            "embedding", VectorUDT(), False
-        )
-        rows = [(value, index, DenseVector(table[index])) for index, value in enumerate(values)]
-        return SparkSession.active().createDataFrame(rows, schema)
+        return describe(self._outline())
 
     def to_keras(self) -> Any:
         """A Keras model with this model's layers and weights."""

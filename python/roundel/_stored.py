@@ -12,7 +12,26 @@ from roundel import _native
 _content = _native.function("roundel_model_content", ctypes.c_char_p, ctypes.c_size_t, _native.Sink)
 
 
-class StoredModel:
+class Outline:
+    """What a model of any size tells of itself, from the model outline of docs/formats.md.
+
+    Attributes:
+        manifest: As in its file, but for the encodings of the columns.
+        weights: By `<node>.<weight>`: zeros of its shape, which take no memory.
+        shapes: The shape of one row of each node.
+    """
+
+    def __init__(self, text: str | bytes) -> None:
+        content = json.loads(text)
+        self.manifest: dict[str, Any] = content["manifest"]
+        self.shapes = [tuple(shape) for shape in content["shapes"]]
+        self.weights: dict[str, NDArray[np.float32]] = {
+            tensor["name"]: np.broadcast_to(np.float32(0), tensor["shape"])
+            for tensor in content["tensors"]
+        }
+
+
+class StoredModel(Outline):
     """The content of a `model.safetensors`, as the native library reads it.
 
     Attributes:
@@ -26,14 +45,10 @@ class StoredModel:
         self.data = bytes(data)
         parts: list[bytes] = []
         _content(self.data, len(self.data), _native.sink(parts.append))
-        content = json.loads(parts.pop(0))
-        self.manifest: dict[str, Any] = content["manifest"]
-        self.shapes = [tuple(shape) for shape in content["shapes"]]
+        super().__init__(parts.pop(0))
         # Each part is dropped as soon as it has been copied into a writable array.
-        self.weights: dict[str, NDArray[np.float32]] = {
-            tensor["name"]: np.frombuffer(parts.pop(0), np.float32).reshape(tensor["shape"]).copy()
-            for tensor in content["tensors"]
-        }
+        for name, zeros in self.weights.items():
+            self.weights[name] = np.frombuffer(parts.pop(0), np.float32).reshape(zeros.shape).copy()
 
 
 def stored_of(model: Any) -> StoredModel:

@@ -1,12 +1,13 @@
 //! The entry points of a fit: checks, profiles, the plan and the ranks.
 
-use jni::objects::{JBooleanArray, JByteArray, JIntArray, JString};
+use jni::objects::{JBooleanArray, JByteArray, JIntArray, JObject, JString};
 use jni::sys::{jboolean, jint, jlong};
 use roundel_collective::Abort;
 use roundel_data::{Merger, Profiler};
 use roundel_train::{Checkpoint, Origin, Plan, Rank, Spec, network_from_json};
 
 use crate::convert::{self, seal, unseal};
+use crate::files::JavaFiles;
 use crate::guard::entry_points;
 use crate::{gang, handle};
 
@@ -74,6 +75,18 @@ entry_points! {
         convert::json(env, &summary)
     }
 
+    fn checkpoint_verify(
+        env,
+        checkpoint: JByteArray<'local>,
+        folder: JString<'local>,
+        files: JObject<'local>,
+        nth: jint,
+    ) -> () {
+        let bytes = convert::bytes(env, &checkpoint)?;
+        let checkpoint = Checkpoint::from_bytes(&bytes)?.within(&folder.try_to_string(env)?);
+        Ok(checkpoint.verify(&mut JavaFiles { env, files: &files }, nth as usize)?)
+    }
+
     fn checkpoint_reordered(
         env,
         checkpoint: JByteArray<'local>,
@@ -109,16 +122,18 @@ entry_points! {
         convert::shards(env, &rank.shards())
     }
 
-    fn rank_resume(env, rank: jlong, checkpoint: JByteArray<'local>) -> () {
+    fn rank_resume(env, rank: jlong, checkpoint: JByteArray<'local>, folder: JString<'local>) -> () {
         // SAFETY: Java's owner keeps the handle alive and to one thread.
         let rank: &mut Rank = unsafe { handle::borrow_mut(rank) };
-        Ok(rank.resume(Checkpoint::from_bytes(&convert::bytes(env, &checkpoint)?)?)?)
+        let bytes = convert::bytes(env, &checkpoint)?;
+        Ok(rank.resume(Checkpoint::from_bytes(&bytes)?.within(&folder.try_to_string(env)?))?)
     }
 
-    fn rank_start_from(env, rank: jlong, model: JByteArray<'local>) -> () {
+    fn rank_start_from(env, rank: jlong, model: JByteArray<'local>, folder: JString<'local>) -> () {
         // SAFETY: Java's owner keeps the handle alive and to one thread.
         let rank: &mut Rank = unsafe { handle::borrow_mut(rank) };
-        Ok(rank.start_from(&Origin::from_bytes(&convert::bytes(env, &model)?)?)?)
+        let bytes = convert::bytes(env, &model)?;
+        Ok(rank.start_from(&Origin::from_bytes(&bytes)?.within(&folder.try_to_string(env)?))?)
     }
 
     fn rank_add(env, rank: jlong, block: JByteArray<'local>) -> () {
@@ -127,9 +142,9 @@ entry_points! {
         Ok(rank.add(&convert::block(env, &block)?)?)
     }
 
-    fn rank_train(_env, rank: jlong) -> () {
+    fn rank_train(env, rank: jlong, files: JObject<'local>) -> () {
         // SAFETY: Java's owner keeps the handle alive and to one thread.
         let rank: &mut Rank = unsafe { handle::borrow_mut(rank) };
-        Ok(rank.train_and_send()?)
+        Ok(rank.train_and_send(&mut JavaFiles { env, files: &files })?)
     }
 }

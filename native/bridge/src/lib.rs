@@ -4,6 +4,7 @@
 
 mod c;
 mod convert;
+mod files;
 mod fit;
 mod gang;
 mod guard;

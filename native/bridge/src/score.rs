@@ -1,12 +1,16 @@
 //! The entry points of a trained model.
 
+use std::path::Path;
 use std::sync::Arc;
 
-use jni::objects::{JBooleanArray, JByteArray, JDoubleArray, JFloatArray, JLongArray, JString};
+use jni::objects::{
+    JBooleanArray, JByteArray, JDoubleArray, JFloatArray, JLongArray, JObject, JString,
+};
 use jni::sys::{jint, jlong};
 use roundel_model::{Model, Scorer, file};
 use serde_json::json;
 
+use crate::files::JavaFiles;
 use crate::guard::entry_points;
 use crate::{convert, handle};
 
@@ -15,23 +19,57 @@ entry_points! {
         Ok(handle::new(Arc::new(Model::from_bytes(&convert::bytes(env, &model)?)?)))
     }
 
+    fn model_map(
+        env,
+        model: JByteArray<'local>,
+        folder: JString<'local>,
+        files: JObject<'local>,
+        directory: JString<'local>,
+    ) -> jlong {
+        let mut model = Model::from_bytes(&convert::bytes(env, &model)?)?;
+        model.locate(&folder.try_to_string(env)?);
+        let directory = directory.try_to_string(env)?;
+        let model = model.mapped(&mut JavaFiles { env, files: &files }, Path::new(&directory))?;
+        Ok(handle::new(Arc::new(model)))
+    }
+
+    fn model_parts(env, model: jlong) -> JString<'local> {
+        // SAFETY: Java's owner keeps the handle alive.
+        let model: &Arc<Model> = unsafe { handle::borrow(model) };
+        convert::json(env, &json!(model.parts().map(|parts| &parts.files)))
+    }
+
+    fn model_bytes(env, model: jlong) -> JByteArray<'local> {
+        // SAFETY: Java's owner keeps the handle alive.
+        let model: &Arc<Model> = unsafe { handle::borrow(model) };
+        Ok(env.byte_array_from_slice(&model.to_bytes())?)
+    }
+
     fn model_summary(env, model: jlong) -> JString<'local> {
         // SAFETY: Java's owner keeps the handle alive.
         let model: &Arc<Model> = unsafe { handle::borrow(model) };
         convert::json(env, &model.summary())
     }
 
-    fn model_content(env, model: jlong) -> JString<'local> {
+    fn model_outline(env, model: jlong) -> JString<'local> {
         // SAFETY: Java's owner keeps the handle alive.
         let model: &Arc<Model> = unsafe { handle::borrow(model) };
-        convert::json(env, &model.content())
+        convert::json(env, &model.outline())
     }
 
-    fn model_tensor(env, model: jlong, nth: jint, values: JFloatArray<'local>) -> () {
+    fn model_tensor(env, model: jlong, nth: jint, start: jlong, values: JFloatArray<'local>) -> () {
         // SAFETY: Java's owner keeps the handle alive.
         let model: &Arc<Model> = unsafe { handle::borrow(model) };
-        let tensor = model.tensors().nth(nth as usize).expect("the content lists the tensor");
-        Ok(values.set_region(env, 0, tensor)?)
+        model.check_loaded()?;
+        let tensor = model.tensors().nth(nth as usize).expect("the outline lists the tensor");
+        let len = values.len(env)?;
+        Ok(values.set_region(env, 0, &tensor[start as usize..][..len])?)
+    }
+
+    fn model_values(env, model: jlong, field: jint, first: jint, rows: jint) -> JString<'local> {
+        // SAFETY: Java's owner keeps the handle alive.
+        let model: &Arc<Model> = unsafe { handle::borrow(model) };
+        convert::json(env, &model.values(field as usize, first as usize..(first + rows) as usize))
     }
 
     fn declared_length(env, start: JByteArray<'local>) -> jlong {

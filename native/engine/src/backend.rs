@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use crate::{
     Arithmetic, Conversion, Folding, Map, Matrix, Measure, Operand, Pool, RawColumn, Reduction,
-    Result, Sizes, Span, SparseRows, Transpose, Update, Window,
+    Result, Shared, Sizes, Span, SparseRows, Transpose, Update, Window,
 };
 
 /// A device's memory and kernels.
@@ -26,6 +26,18 @@ pub trait Backend: Send {
     fn allocate(&mut self, len: usize) -> Result<Span>;
     /// A read-only buffer; a back end that can use the host's memory makes no copy.
     fn share(&mut self, values: Arc<Vec<f32>>) -> Result<Span>;
+    /// The same for values that may be mapped from a file.
+    fn share_weights(&mut self, values: Shared) -> Result<Span> {
+        const PIECE: usize = 4 << 20;
+        if let Shared::Heap(values) = values {
+            return self.share(values);
+        }
+        let span = self.allocate(values.len())?;
+        for (nth, piece) in values.chunks(PIECE).enumerate() {
+            self.write(bytemuck::cast_slice(piece), span.slice(nth * PIECE..span.len));
+        }
+        Ok(span)
+    }
     /// Shows the host a span, once all queued work on it is done.
     fn read<T>(&mut self, span: Span, reader: impl FnOnce(&[f32]) -> T) -> Result<T>;
     /// Lets the host read and change a span.

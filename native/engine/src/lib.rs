@@ -23,6 +23,7 @@ mod passes;
 mod program;
 mod random;
 mod schedule;
+mod shared;
 mod span;
 mod tables;
 mod window;
@@ -48,6 +49,7 @@ pub use program::{
 };
 pub use random::derive_seed;
 pub use schedule::Schedule;
+pub use shared::Shared;
 pub use span::{Matrix, Span, SparseRows};
 pub use tables::{Place, Shard, Tables};
 pub use window::{Padding, Slide, Window};

@@ -4,6 +4,9 @@ pub enum Error {
     /// The settings, the data or a model file cannot be used.
     #[error("{0}")]
     Invalid(String),
+    /// A file system has failed, through no fault of the file.
+    #[error("{0}")]
+    Storage(String),
     /// From the engine.
     #[error(transparent)]
     Engine(#[from] roundel_engine::Error),

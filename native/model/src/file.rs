@@ -11,9 +11,15 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::error::invalid;
+use crate::parts::Parts;
 use crate::{Error, Result};
 
-const VERSION: &str = "1";
+/// The version of a file that holds its weights, and of one that lists their parts.
+const WHOLE: &str = "1";
+const IN_PARTS: &str = "2";
+const PARTS: &str = "parts";
+/// Enough for a terabyte.
+const MAX_PARTS_BYTES: usize = 32 << 20;
 /// The name of the tensor that holds the manifest.
 pub const MANIFEST: &str = "manifest";
 /// Enough for 200,000 tensors.
@@ -54,6 +60,7 @@ impl Kind {
 #[derive(Default)]
 pub struct Writer<'a> {
     tensors: Vec<(String, TensorView<'a>)>,
+    parts: Option<Vec<u8>>,
 }
 
 impl<'a> Writer<'a> {
@@ -72,13 +79,21 @@ impl<'a> Writer<'a> {
         }
     }
 
+    /// Lists the files that hold the weights.
+    pub fn add_parts(&mut self, parts: &Parts) {
+        self.parts = Some(serde_json::to_vec(parts).expect("a list of parts is plain data"));
+    }
+
     /// The bytes of the file.
     pub fn finish(self, kind: Kind, manifest: &impl Serialize) -> Vec<u8> {
         let manifest = serde_json::to_vec(manifest).expect("a manifest is plain data");
-        let mut all = Writer { tensors: self.tensors };
+        let mut all = Writer { tensors: self.tensors, parts: None };
+        if let Some(parts) = &self.parts {
+            all.add(PARTS.into(), Dtype::U8, vec![parts.len()], parts);
+        }
         all.add(MANIFEST.into(), Dtype::U8, vec![manifest.len()], &manifest);
         let mut notes = HashMap::from([
-            ("version".into(), VERSION.into()),
+            ("version".into(), if self.parts.is_some() { IN_PARTS } else { WHOLE }.into()),
             ("checksum".into(), checksum(&mut all.tensors)),
         ]);
         if kind != Kind::Model {
@@ -92,6 +107,7 @@ impl<'a> Writer<'a> {
 pub struct Reader<'a> {
     kind: Kind,
     file: SafeTensors<'a>,
+    has_parts: bool,
 }
 
 impl<'a> Reader<'a> {
@@ -107,11 +123,11 @@ impl<'a> Reader<'a> {
         let noted = |key: &str| header.metadata().as_ref()?.get(key).map(String::as_str);
         let (name, found) = (kind.name(), noted("kind").unwrap_or(Kind::Model.name()));
         match noted("version") {
-            Some(VERSION) if found == name => {}
+            Some(WHOLE | IN_PARTS) if found == name => {}
             Some(other) if found == name => {
                 return Err(invalid!(
-                    "The {name} has format version {other}, and this release reads version \
-                     {VERSION}. Upgrade Roundel."
+                    "The {name} has format version {other}, and this release reads up to \
+                     {IN_PARTS}. Upgrade Roundel."
                 ));
             }
             _ => return Err(kind.damaged(format!("it is not a Roundel {name}"))),
@@ -121,7 +137,21 @@ impl<'a> Reader<'a> {
         if noted("checksum") != Some(&checksum(&mut file.tensors())) && !cfg!(fuzzing) {
             return Err(kind.damaged("its checksum does not match"));
         }
-        Ok(Self { kind, file })
+        Ok(Self { kind, file, has_parts: noted("version") == Some(IN_PARTS) })
+    }
+
+    /// The files that hold the weights, unless this one does.
+    pub fn parts(&self) -> Result<Option<Parts>> {
+        if !self.has_parts {
+            return Ok(None);
+        }
+        let json = self.bytes(PARTS)?;
+        self.kind.limit("bytes in its list of parts", json.len(), MAX_PARTS_BYTES)?;
+        let parts: Parts = serde_json::from_slice(json).map_err(|e| self.kind.damaged(e))?;
+        match parts.is_sound() {
+            true => Ok(Some(parts)),
+            false => Err(self.kind.damaged("its list of parts makes no sense")),
+        }
     }
 
     /// The manifest, or as much of it as `T` has fields for.

@@ -1,7 +1,8 @@
 //! A trained model, its file, and scoring with it. Nothing here trains.
 //!
 //! A [`Model`] is a [`Manifest`], which holds the network and the encoding of each column, and its
-//! weights. [`mod@file`] stores both as safetensors, and a model is checked whenever it is read. A
+//! weights. [`mod@file`] stores both as safetensors, and a model is checked whenever it is read.
+//! The weights of a large one lie in [`parts`], and are mapped from disk. A
 //! [`Scorer`] takes a block of rows, encodes it, runs the network on the CPU or a GPU, and returns
 //! the outputs in the labels' units.
 
@@ -11,7 +12,10 @@ mod error;
 pub mod file;
 pub mod history;
 mod labels;
+mod large;
 mod model;
+mod outline;
+pub mod parts;
 mod scorer;
 
 pub use checks::MAX_JSON_BYTES;

@@ -4,13 +4,14 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use roundel_data::{Collation, Encoder, Encoding, Field};
-use roundel_engine::{Graph, Network, Op};
+use roundel_engine::{Graph, Network, Op, Shared};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::file::{Kind, Reader, Writer};
 use crate::history::Record;
-use crate::{Labels, Result, checks};
+use crate::parts::Parts;
+use crate::{Labels, Result, checks, large};
 
 /// The kind of estimator.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -78,10 +79,12 @@ pub struct Manifest {
 /// All that it takes to turn columns into predictions, and the story of the fit.
 #[derive(Debug)]
 pub struct Model {
-    manifest: Manifest,
+    pub(crate) manifest: Manifest,
     pub(crate) graph: Graph,
     pub(crate) encoder: Encoder,
-    pub(crate) weights: Arc<Vec<f32>>,
+    pub(crate) weights: Shared,
+    /// Set while the weights have not been read.
+    pub(crate) parts: Option<Parts>,
 }
 
 impl Model {
@@ -93,7 +96,7 @@ impl Model {
 
     fn new(manifest: Manifest, graph: Graph, weights: Vec<f32>) -> Self {
         let (encoder, weights) = (Encoder::new(manifest.fields.clone(), 0), Arc::new(weights));
-        Self { manifest, graph, encoder, weights }
+        Self { manifest, graph, encoder, weights: weights.into(), parts: None }
     }
 
     /// The model for columns that have these collations, if any is another than the fit's. It
@@ -108,7 +111,8 @@ impl Model {
                 column.collation = given.clone().or(column.collation.take());
             }
             let encoder = Encoder::new(manifest.fields.clone(), 0);
-            Self { manifest, graph: self.graph.clone(), encoder, weights: self.weights.clone() }
+            let (graph, weights) = (self.graph.clone(), self.weights.clone());
+            Self { manifest, graph, encoder, weights, parts: None }
         })
     }
 
@@ -121,7 +125,7 @@ impl Model {
         let encoder = Encoder::new(fields.clone(), 0);
         let graph = self.graph.clone().with_outputs(vec![output.node]);
         let manifest = Manifest { fields, outputs: vec![output], ..whole };
-        Self { manifest, graph, encoder, weights: self.weights.clone() }
+        Self { manifest, graph, encoder, weights: self.weights.clone(), parts: None }
     }
 
     /// The fields that a node is computed from.
@@ -146,14 +150,21 @@ impl Model {
         if let Some(fault) = checks::contradiction(&manifest, &graph) {
             return Err(Kind::Model.damaged(fault));
         }
+        if let Some(parts) = file.parts()? {
+            large::check_parts(&parts, &graph)?;
+            return Ok(Self { parts: Some(parts), ..Self::new(manifest, graph, Vec::new()) });
+        }
         let weights = file.weights("", graph.weights(), graph.weights().total_len())?;
         Ok(Self::new(manifest, graph, weights))
     }
 
-    /// The model's file.
+    /// The model's file, which holds the weights if the model does.
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut file = Writer::default();
-        file.add_weights("", self.graph.weights(), &self.weights);
+        match &self.parts {
+            Some(parts) => file.add_parts(parts),
+            None => file.add_weights("", self.graph.weights(), &self.weights),
+        }
         file.finish(Kind::Model, &self.manifest)
     }
 
@@ -201,10 +212,14 @@ impl Model {
 
     /// The model content of docs/formats.md, from which other languages learn what the file holds.
     pub fn content(&self) -> Value {
+        self.content_with(&self.manifest)
+    }
+
+    pub(crate) fn content_with(&self, manifest: &Manifest) -> Value {
         let tensors = self.graph.weights().tensors().iter();
         let tensors = tensors.map(|tensor| json!({"name": tensor.name, "shape": tensor.shape}));
         json!({
-            "manifest": self.manifest,
+            "manifest": manifest,
             "shapes": self.graph.shapes(),
             "tensors": tensors.collect::<Vec<_>>(),
         })
@@ -218,6 +233,11 @@ impl Model {
     /// All weights, each tensor at its place in the graph's layout.
     pub fn weights(&self) -> &[f32] {
         &self.weights
+    }
+
+    /// The same, to keep without a copy.
+    pub fn shared_weights(&self) -> Shared {
+        self.weights.clone()
     }
 
     /// Its network, with shapes and the layout of the weights.

@@ -79,11 +79,12 @@ pub struct Model {
 
 impl Model {
     /// Loads the folder that `model.save` wrote, or its `model.safetensors` alone with the default
-    /// settings. Loading verifies the weights' checksum, and runs no code from the files.
+    /// settings. Loading verifies the weights' checksum, and runs no code from the files. The
+    /// weights of a large model are mapped from a copy in the temp folder.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let loaded =
-            saved::read(path).and_then(|(bytes, settings)| Self::from_bytes(&bytes, settings));
+            saved::load(path).and_then(|(model, settings)| Self::new(Arc::new(model), settings));
         loaded.map_err(|error| invalid!("Cannot load {}: {error}", path.display()))
     }
 
@@ -98,6 +99,7 @@ impl Model {
     }
 
     fn new(trained: Arc<roundel_model::Model>, settings: Settings) -> Result<Self> {
+        trained.check_loaded()?;
         let summary = Summary::deserialize(trained.summary()).expect("a model's summary is ours");
         let Summary { task, columns: mut inputs, outputs } = summary;
         settings.rename_features(&mut inputs);
@@ -167,6 +169,12 @@ impl Model {
         summary["columnsOut"] = json!(self.outputs());
         summary["settings"] = json!(self.settings);
         summary
+    }
+
+    /// For Roundel's own bindings: the model without its settings.
+    #[doc(hidden)]
+    pub fn trained(&self) -> &roundel_model::Model {
+        &self.trained
     }
 
     /// The bytes of its `model.safetensors`.

@@ -3,12 +3,14 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use roundel_model::Model;
+use roundel_model::parts::LocalFiles;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use crate::{Result, Settings, invalid};
 
-const FORMAT_VERSION: u64 = 1;
+const FORMAT_VERSION: u64 = 2;
 const METADATA: (&str, u64) = ("metadata/part-00000", 64 << 20);
 const WEIGHTS: (&str, u64) = ("model.safetensors", 2 << 30);
 const CLASSES: [&str; 4] =
@@ -26,10 +28,19 @@ struct Metadata {
     default_param_map: Map<String, Value>,
 }
 
-/// The bytes of the weights' file, and the saved settings.
-pub fn read(path: &Path) -> Result<(Vec<u8>, Settings)> {
+/// The model with its weights, and the saved settings.
+pub fn load(path: &Path) -> Result<(Model, Settings)> {
+    let (bytes, folder, settings) = read(path)?;
+    let mut model = Model::from_bytes(&bytes)?;
+    model.locate(&folder.to_string_lossy());
+    Ok((model.mapped(&mut LocalFiles::default(), &std::env::temp_dir())?, settings))
+}
+
+/// The bytes of the model's file, its folder, and the saved settings.
+fn read(path: &Path) -> Result<(Vec<u8>, PathBuf, Settings)> {
     if path.is_file() {
-        return Ok((contents(path, "the file", WEIGHTS.1)?, Settings::default()));
+        let folder = Path::new(".").join(path).with_file_name("");
+        return Ok((contents(path, "the file", WEIGHTS.1)?, folder, Settings::default()));
     } else if !path.is_dir() {
         return Err(invalid!(
             "there is no such folder on this host. Copy a model from another file system first."
@@ -56,7 +67,7 @@ pub fn read(path: &Path) -> Result<(Vec<u8>, Settings)> {
     // Only a name that the user has set renames a column.
     metadata.default_param_map.remove("featuresCol");
     let defaults = Settings::default().overlaid(&metadata.default_param_map)?;
-    Ok((file(WEIGHTS)?, defaults.overlaid(&metadata.param_map)?))
+    Ok((file(WEIGHTS)?, folder, defaults.overlaid(&metadata.param_map)?))
 }
 
 fn contents(file: &Path, name: &str, limit: u64) -> Result<Vec<u8>> {

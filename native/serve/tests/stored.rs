@@ -228,7 +228,7 @@ fn loading_finds_the_whole_copy_or_says_what_is_wrong() {
     fs::write(&weights, &bytes[..bytes.len() - 1]).unwrap();
     assert!(message(Model::load(&folder)).contains("damaged"));
     let text = fs::read_to_string(&metadata).unwrap();
-    fs::write(&metadata, text.replace("\"formatVersion\":1", "\"formatVersion\":2")).unwrap();
+    fs::write(&metadata, text.replace("\"formatVersion\":1", "\"formatVersion\":3")).unwrap();
     assert!(message(Model::load(&folder)).contains("Upgrade Roundel"));
 }
 

@@ -8,6 +8,7 @@ use roundel_engine::Weights;
 use roundel_model::file::{Kind, Reader, Writer};
 use roundel_model::graph_of;
 use roundel_model::history::{self, MAX_FIGURES, Record};
+use roundel_model::parts::{Files, Parts};
 use safetensors::Dtype;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -110,11 +111,14 @@ pub struct Snapshot {
     pub best: Vec<f32>,
     /// The current epoch's tally over all ranks; empty at an epoch's end.
     pub sums: Vec<f64>,
+    /// Set if the weights and states are not here, but in files.
+    pub parts: Option<Parts>,
 }
 
 impl Snapshot {
     pub fn to_bytes(&self, plan: &Plan, layout: &Weights) -> Vec<u8> {
         let mut file = Writer::default();
+        self.parts.iter().for_each(|parts| file.add_parts(parts));
         file.add_weights(WEIGHTS, layout, &self.weights);
         file.add_weights(BEST, layout, &self.best);
         for (name, state) in &self.states {
@@ -135,6 +139,7 @@ impl Snapshot {
 pub struct Checkpoint<'a> {
     file: Reader<'a>,
     manifest: Manifest,
+    parts: Option<Parts>,
 }
 
 impl<'a> Checkpoint<'a> {
@@ -155,20 +160,37 @@ impl<'a> Checkpoint<'a> {
         if !sound {
             return Err(Kind::Checkpoint.damaged("its position makes no sense").into());
         }
-        Ok(Self { file, manifest })
+        Ok(Self { parts: file.parts()?, file, manifest })
+    }
+
+    /// Tells it the folder of its file, in case it has parts.
+    pub fn within(mut self, folder: &str) -> Self {
+        if let Some(parts) = &mut self.parts {
+            parts.folder = folder.into();
+        }
+        self
+    }
+
+    /// Compares the checksums of the nth of the parts that its summary lists.
+    pub fn verify(&self, files: &mut dyn Files, nth: usize) -> Result<()> {
+        Ok(self.parts.iter().try_for_each(|parts| parts.verify(files, nth))?)
     }
 
     /// The checkpoint summary of docs/formats.md.
     pub fn summary(&self) -> Value {
         let Manifest { data_key, settings_key, shards, position } = &self.manifest;
-        json!({
+        let mut summary = json!({
             "epoch": position.epoch(),
             "step": position.step,
             "atEpochEnd": position.segments.is_empty(),
             "shards": shards,
             "dataKey": data_key,
             "settingsKey": settings_key,
-        })
+        });
+        if let Some(parts) = &self.parts {
+            summary["parts"] = json!(parts.files);
+        }
+        summary
     }
 
     /// The same state, as the file of a plan that has the same rows in another order. Within an epoch
@@ -185,7 +207,7 @@ impl<'a> Checkpoint<'a> {
 
     /// Its content, if it is of this plan's fit.
     pub(crate) fn snapshot(self, plan: &Plan, layout: &Weights) -> Result<Snapshot> {
-        let Self { file, manifest } = self;
+        let Self { file, manifest, parts } = self;
         if manifest.data_key != plan.keys.data || manifest.shards != plan.shard_rows.len() {
             return Err(invalid!("The checkpoint is of a fit on other data."));
         }
@@ -198,12 +220,17 @@ impl<'a> Checkpoint<'a> {
         let state =
             |name| Ok((name, file.weights(&format!("{name}/"), layout, layout.trainable_len())?));
         let sums = file.bytes(SUMS)?.as_chunks().0.iter().map(|sum| f64::from_le_bytes(*sum));
+        if parts.is_some() {
+            let (position, sums) = (manifest.position, sums.collect());
+            return Ok(Snapshot { position, sums, parts, ..Snapshot::default() });
+        }
         Ok(Snapshot {
             weights: read(WEIGHTS, true, layout.total_len())?,
             best: read(BEST, manifest.position.best.is_some(), layout.total_len())?,
             states: plan.spec.states()?.into_iter().map(state).collect::<Result<_>>()?,
             sums: sums.collect(),
             position: manifest.position,
+            parts: None,
         })
     }
 }

@@ -13,6 +13,9 @@ pub enum Error {
          it came out different. Checkpoint or save the DataFrame before fitting."
     )]
     InputChanged(usize),
+    /// A file system has failed, through no fault of the file.
+    #[error("{0}")]
+    Storage(String),
     /// From the engine.
     #[error(transparent)]
     Engine(#[from] roundel_engine::Error),
@@ -43,6 +46,7 @@ impl From<roundel_model::Error> for Error {
     fn from(error: roundel_model::Error) -> Self {
         match error {
             roundel_model::Error::Invalid(message) => Error::Invalid(message),
+            roundel_model::Error::Storage(message) => Error::Storage(message),
             roundel_model::Error::Engine(error) => Error::Engine(error),
             roundel_model::Error::Data(error) => Error::Data(error),
         }

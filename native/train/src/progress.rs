@@ -76,6 +76,11 @@ pub fn note(gang: &mut Gang, text: &str) -> Result<()> {
     from_first(gang, &json!({"event": "note", "text": text}))
 }
 
+/// The same for something that has gone wrong.
+pub fn warn(gang: &mut Gang, text: &str) -> Result<()> {
+    from_first(gang, &json!({"event": "warning", "text": text}))
+}
+
 /// Tells the user something that only this rank knows.
 pub fn own_note(gang: &mut Gang, text: &str) -> Result<()> {
     Ok(gang.report(json!({"event": "note", "text": text}).to_string().as_bytes())?)

@@ -5,14 +5,16 @@ use std::path::PathBuf;
 use roundel_collective::Gang;
 use roundel_data::{BatchSampler, Block, Budget, Part};
 use roundel_engine::{Backend, Graph, row_bytes};
+use roundel_model::parts::{Files, LocalFiles};
 use serde::Deserialize;
 
 use crate::device::{Device, DeviceAssignment};
 use crate::error::invalid;
 use crate::feed::{Feed, RowBudget};
+use crate::origin::Inherited;
 use crate::plan::{check_counts, graph_of};
 use crate::progress::{note, send_model};
-use crate::trainer::{Outcome, Share, Start, Trainer};
+use crate::trainer::{Folders, Outcome, Share, Start, Storage, Trainer};
 use crate::{
     Checkpoint, DeviceRequest, Error, Exchange, Intervals, Model, Origin, Plan, Result, ThroughHost,
 };
@@ -45,6 +47,9 @@ pub struct Resources {
     /// How often the gang takes a checkpoint.
     #[serde(flatten)]
     pub checkpoints: Intervals,
+    /// Where the ranks write parts.
+    #[serde(flatten)]
+    pub folders: Folders,
 }
 
 fn allowed() -> bool {
@@ -109,6 +114,7 @@ pub struct Rank {
     device: Option<(Device, Start)>,
     devices: Vec<String>,
     intervals: Intervals,
+    folders: Folders,
     timeline_spans: usize,
     feed: Feed,
     checksums: Vec<u64>,
@@ -125,6 +131,7 @@ impl Rank {
             device: Some((device, Start::Seed)),
             devices: names,
             intervals: resources.checkpoints,
+            folders: resources.folders,
             timeline_spans: resources.timeline_spans,
             plan,
             graph,
@@ -147,8 +154,11 @@ impl Rank {
 
     /// Starts from the weights that the plan was made with.
     pub fn start_from(&mut self, origin: &Origin) -> Result<()> {
-        let weights = self.plan.first_weights(origin, &self.graph)?;
-        self.device.as_mut().ok_or_else(has_trained)?.1 = Start::Weights(weights);
+        let start = match origin.model().filter(|_| self.plan.is_warm) {
+            Some(model) => Start::Model(Box::new(Inherited::new(model, self.graph.weights())?)),
+            None => Start::Weights(self.plan.first_weights(origin, &self.graph)?),
+        };
+        self.device.as_mut().ok_or_else(has_trained)?.1 = start;
         Ok(())
     }
 
@@ -166,11 +176,16 @@ impl Rank {
 
     /// Trains to the end. The first rank returns the model.
     pub fn train(&mut self) -> Result<Option<Model>> {
+        self.train_with(&mut LocalFiles::default())
+    }
+
+    /// The same, with any parts in these files.
+    pub fn train_with(&mut self, files: &mut dyn Files) -> Result<Option<Model>> {
         let (device, start) = self.device.take().ok_or_else(has_trained)?;
         let (sampler, skipped) = self.count_rows()?;
         let outcome = match device {
-            Device::Cpu(cpu) => self.fit((*cpu, Box::new(ThroughHost)), sampler, start),
-            Device::Gpu(cuda, exchange) => self.fit((*cuda, exchange), sampler, start),
+            Device::Cpu(cpu) => self.fit((*cpu, Box::new(ThroughHost)), sampler, start, files),
+            Device::Gpu(cuda, exchange) => self.fit((*cuda, exchange), sampler, start, files),
         };
         let outcome = outcome.map_err(|error| explain(&self.gang, error))?;
         (self.gang.rank() == 0)
@@ -179,8 +194,8 @@ impl Rank {
     }
 
     /// Trains to the end. The first rank sends the model to the coordinator.
-    pub fn train_and_send(&mut self) -> Result<()> {
-        let file = self.train()?.map(|model| model.to_bytes());
+    pub fn train_and_send(&mut self, files: &mut dyn Files) -> Result<()> {
+        let file = self.train_with(files)?.map(|model| model.to_bytes());
         file.map_or(Ok(()), |file| send_model(&mut self.gang, &file))
     }
 
@@ -218,13 +233,15 @@ impl Rank {
         device: (B, Box<dyn Exchange<B>>),
         sampler: BatchSampler,
         start: Start,
+        files: &mut dyn Files,
     ) -> Result<Outcome> {
         let Self { plan, graph, gang, feed, .. } = self;
         let capacity = (sampler.most_rows(|shard| feed.mine[shard]) as usize).max(MIN_CAPACITY);
         let capacity = plan.towers.as_ref().map_or(capacity, |towers| towers.capacity(capacity));
         let stepper = plan.stepper(device, (graph, feed.encoder()), capacity, gang)?;
         let share = Share { feed, sampler, capacity };
-        let trainer = Trainer::new(stepper, (plan, graph), share, self.intervals, gang)?;
+        let saving = (self.intervals, Storage { files, folders: &self.folders });
+        let trainer = Trainer::new(stepper, (plan, graph), share, saving, gang)?;
         trainer.with_timeline(self.timeline_spans).fit(start)
     }
 }

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from roundel.interop._layers import Layer, layers
 
 if TYPE_CHECKING:
-    from roundel._stored import StoredModel
+    from roundel._stored import Outline
 
 _HEADINGS = "node", "layer", "reads", "shape", "weights"
 _ALIGNMENTS = "><<<>"
@@ -22,7 +22,7 @@ class Description(str):
         return str(self)
 
 
-def describe(stored: StoredModel) -> Description:
+def describe(stored: Outline) -> Description:
     """A line for each column that was chosen by its type and for each layer, and the totals."""
     rows: list[tuple[str, ...]] = [_HEADINGS]
     total = trained = 0
@@ -68,7 +68,7 @@ def _placement(stored: StoredModel) -> list[str]:
     ]
 
 
-def _column_uses(stored: StoredModel) -> list[str]:
+def _column_uses(stored: Outline) -> list[str]:
     uses = [(use["name"], use["text"]) for use in stored.manifest.get("columnUses", ())]
     rows = [("column", "use"), *uses]
     width = max(len(name) for name, _ in rows)

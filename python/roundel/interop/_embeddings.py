@@ -1,24 +1,18 @@
-"""The table of a column's embedding, and the value that each of its rows stands for."""
+"""Finds the table of a column's embedding."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import TYPE_CHECKING
 
 from roundel._errors import InvalidInputError
-from roundel.interop._layers import FIRST_KNOWN, Input, inputs, layers
+from roundel.interop._layers import layers
 
 if TYPE_CHECKING:
-    from roundel._stored import StoredModel
+    from roundel._stored import Outline
 
 
-def embeddings(
-    stored: StoredModel, column: str, layer: int | None
-) -> tuple[Input, list[Any], NDArray[np.float32]]:
-    """The column, its values and their vectors. `layer` chooses among several tables."""
+def find_table(stored: Outline, column: str, layer: int | None) -> tuple[str, int]:
+    """The table's name, and the column's place among the fields. `layer` chooses among several."""
     network = layers(stored)
     readers = []
     for each in network:
@@ -38,10 +32,5 @@ def embeddings(
         raise InvalidInputError(
             f"The embeddings of the column '{column}' are the nodes {nodes}. Give one as layer."
         )
-    source = next(each for each in inputs(stored) if each.name == matches[0])
-    table = chosen[0].weights["table"]
-    if source.encoding == "hashed_categories":
-        return replace(source, kind="integer"), [None] * len(table), table
-    if source.encoding != "categories":
-        return source, list(range(len(table))), table
-    return source, [None] * FIRST_KNOWN + source.known_values(), table
+    fields = [field["column"]["name"] for field in stored.manifest["fields"]]
+    return f"{chosen[0].owner}.table", fields.index(matches[0])

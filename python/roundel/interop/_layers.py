@@ -17,7 +17,7 @@ from roundel._errors import UntranslatableError
 from roundel._tables._values import ELEMENT_KINDS, EPOCH
 
 if TYPE_CHECKING:
-    from roundel._stored import StoredModel
+    from roundel._stored import Outline, StoredModel
 
 #: The rows of a category's table that come before those of its known values.
 UNSEEN, NULL, FIRST_KNOWN = 0, 1, 2
@@ -165,7 +165,7 @@ class Output:
     scale: float
 
 
-def layers(stored: StoredModel) -> list[Layer]:
+def layers(stored: Outline) -> list[Layer]:
     """The nodes in their order."""
     nodes = stored.manifest["network"]["nodes"]
     weights: dict[int, dict[str, NDArray[np.float32]]] = defaultdict(dict)

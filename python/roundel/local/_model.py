@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import copy
 import ctypes
+import datetime
 import json
 import os
+from collections.abc import Callable
 from typing import Any
 from urllib.parse import unquote, urlparse
 
@@ -16,9 +18,10 @@ from roundel import _native
 from roundel._errors import InvalidInputError
 from roundel._exports import Exports
 from roundel._labels import labels_of
-from roundel._stored import StoredModel
+from roundel._stored import Outline, StoredModel
 from roundel._tables import _forms
-from roundel.interop._embeddings import embeddings
+from roundel._tables._values import EPOCH
+from roundel.interop._embeddings import find_table
 from roundel.local._block import block
 
 _HANDLE, _MADE = ctypes.c_int64, ctypes.POINTER(ctypes.c_int64)
@@ -28,9 +31,19 @@ _open = _native.function("roundel_model_open", *_BYTES, _MADE)
 _with = _native.function("roundel_model_with", _HANDLE, ctypes.c_char_p, _MADE)
 _summary = _native.function("roundel_model_summary", _HANDLE, _native.Sink)
 _bytes = _native.function("roundel_model_bytes", _HANDLE, _native.Sink)
+_outline = _native.function("roundel_model_outline", _HANDLE, _native.Sink)
+_table = _native.function(
+    "roundel_model_table", _HANDLE, ctypes.c_size_t, ctypes.c_size_t, _native.Sink
+)
 _score = _native.function("roundel_model_score", _HANDLE, *_BYTES, _native.Sink)
 
 _BLOCK_ROWS = 2048
+
+# A vocabulary has these as integers.
+_TYPED: dict[str, Callable[[int], Any]] = {
+    "boolean": bool,
+    "date": lambda days: EPOCH + datetime.timedelta(days),
+}
 
 
 def load_model(path: str | os.PathLike[str], **settings: Any) -> LocalModel:
@@ -130,7 +143,13 @@ class LocalModel(Exports):
 
     def embeddings(self, column: str, layer: int | None = None) -> Any:
         """As a Spark model's, but a dict of the columns `value`, `index` and `embedding`."""
-        _, values, table = embeddings(self._stored(), column, layer)
+        outline = self._outline()
+        name, nth = find_table(outline, column, layer)
+        numbers, text = _taken(_table, self._handle, list(outline.weights).index(name), nth)
+        table = np.frombuffer(numbers, np.float32).reshape(outline.weights[name].shape).copy()
+        values, field = json.loads(text), outline.manifest["fields"][nth]
+        if field["rows"] == "values" and (convert := _TYPED.get(field["column"]["kind"])):
+            values = [None if value is None else convert(value) for value in values]
         return {"value": values, "index": np.arange(len(table)), "embedding": table}
 
     def _score(self, table: Any) -> tuple[dict[str, NDArray[Any]], NDArray[np.bool_]]:
@@ -153,6 +172,9 @@ class LocalModel(Exports):
             known = np.array(labels) if is_plain else _forms.objects([*labels, None])
             named[name] = known[np.where(kept, named[name], -1).astype(np.intp)]
         return named, kept
+
+    def _outline(self) -> Outline:
+        return Outline(_taken(_outline, self._handle)[0])
 
     def _stored(self) -> StoredModel:
         return StoredModel(_taken(_bytes, self._handle)[0])

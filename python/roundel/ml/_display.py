@@ -11,7 +11,7 @@ from roundel._errors import InvalidInputError
 from roundel.interop._description import describe
 
 if TYPE_CHECKING:
-    from roundel._stored import StoredModel
+    from roundel._stored import Outline
 
 Record = dict[str, Any]
 
@@ -33,7 +33,7 @@ _MOST_LAYERS = 200
 
 
 class Display:
-    """A mixin of the models. It reads their history and their stored bytes, and needs no JVM."""
+    """A mixin of the models. It reads their history and their outline, and needs no JVM."""
 
     if TYPE_CHECKING:
 
@@ -41,7 +41,7 @@ class Display:
         def history(self) -> list[Record]:
             """A record for each epoch."""
 
-        def _stored(self) -> StoredModel: ...
+        def _outline(self) -> Outline: ...
 
     def plot_history(self, *metrics: str) -> Any:
         """Draws the training and validation curves, and returns the Matplotlib figure.
@@ -62,7 +62,7 @@ class Display:
         return _plot(history, metrics or known)
 
     def _repr_html_(self) -> str:
-        stored = self._stored()
+        stored = self._outline()
         title = f"<b>{escape(type(self).__name__)}</b> {escape(getattr(self, 'uid', ''))}"
         lines = describe(stored).splitlines()
         if len(lines) > _MOST_LAYERS:

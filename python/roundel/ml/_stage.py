@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import operator
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -24,7 +25,7 @@ from roundel._errors import InvalidInputError
 from roundel._exports import Exports
 from roundel._keywords import ExplainsNames, set_params
 from roundel._session import attach, prepare
-from roundel._stored import StoredModel
+from roundel._stored import Outline, StoredModel
 from roundel.ml import _connect
 from roundel.ml._display import Display
 from roundel.ml._exceptions import raise_ours_in_actions, roundel_errors
@@ -229,6 +230,27 @@ class TrainedNetwork(TransformsDataFrames, Display, Exports, Stage, JavaModel):
         with roundel_errors():
             self._call_java("registerFunction", name, *([] if outputCol is None else [outputCol]))
 
+    def embeddings(self, column: str, layer: int | None = None) -> DataFrame:
+        """The vectors that were learned for a column, in the active session.
+
+        A row has the `value`, its `index` in the table and its `embedding`, a vector. Of a
+        categorical column, index 0 is for unseen values and index 1 for null; the `value` of both
+        is null. Of a column of indexes, `value` is the index.
+
+        Args:
+            column: A column that an embedding or an embedding bag reads.
+            layer: If several do, the node of one, as `describe` shows it.
+        """
+        arguments = [column] if layer is None else [column, operator.index(layer)]
+        raise_ours_in_actions()
+        if is_remote():
+            return _connect.transform(self, _connect.request("embeddings", *arguments))
+        with roundel_errors():
+            return DataFrame(self._java_obj.embeddings(*arguments), SparkSession.active())
+
+    def _outline(self) -> Outline:
+        return Outline(self._call_java("outlineJson"))
+
     def _summary(self) -> Any:
         return json.loads(self._call_java("summaryJson"))
 
@@ -239,7 +261,8 @@ class TrainedNetwork(TransformsDataFrames, Display, Exports, Stage, JavaModel):
         if is_remote():
             return bytes(self._call_java("toBytes"))
         pieces = (self._java_obj.bytesFrom(start, _PIECE) for start in count(0, _PIECE))
-        return b"".join(takewhile(bool, pieces))
+        with roundel_errors():
+            return b"".join(takewhile(bool, pieces))
 
     def _call_java(self, name: str, *args: Any) -> Any:
         if not is_remote() or name == "toString":

@@ -39,6 +39,7 @@ c_entry_points! {
         // SAFETY: the caller's promise.
         let bytes = unsafe { std::slice::from_raw_parts(start, len) };
         let model = roundel_model::Model::from_bytes(bytes)?;
+        model.check_loaded()?;
         parts.give(model.content().to_string());
         model.tensors().for_each(|values| parts.give(bytemuck::cast_slice::<_, u8>(values)));
         Ok(())
@@ -62,6 +63,30 @@ c_entry_points! {
     fn roundel_model_summary(model: i64, summary: Sink) {
         // SAFETY: the caller's promise.
         summary.give(unsafe { handle::borrow::<Model>(model) }.summary().to_string());
+        Ok(())
+    }
+
+    /// Gives the model's outline, as JSON.
+    ///
+    /// # Safety
+    /// `model` must be a live handle.
+    fn roundel_model_outline(model: i64, outline: Sink) {
+        // SAFETY: the caller's promise.
+        outline.give(unsafe { handle::borrow::<Model>(model) }.trained().outline().to_string());
+        Ok(())
+    }
+
+    /// Gives the values of the nth tensor of the outline, and as JSON what its rows stand for in a
+    /// field.
+    ///
+    /// # Safety
+    /// `model` must be a live handle.
+    fn roundel_model_table(model: i64, nth: usize, field: usize, parts: Sink) {
+        // SAFETY: the caller's promise.
+        let model = unsafe { handle::borrow::<Model>(model) }.trained();
+        let tensor = &model.graph().weights().tensors()[nth];
+        parts.give(bytemuck::cast_slice::<_, u8>(&model.weights()[tensor.range.clone()]));
+        parts.give(model.values(field, 0..tensor.shape[0]).to_string());
         Ok(())
     }
 

@@ -27,6 +27,10 @@ impl Backend for Cpu {
     }
 
     fn share(&mut self, values: Arc<Vec<f32>>) -> Result<Span> {
+        self.share_weights(values.into())
+    }
+
+    fn share_weights(&mut self, values: crate::Shared) -> Result<Span> {
         Ok(self.memory.share(values))
     }
 

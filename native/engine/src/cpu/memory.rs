@@ -1,13 +1,11 @@
 //! The CPU's buffers, and the one place where spans become slices.
 
-use std::sync::Arc;
-
 use crate::span::ALIGNMENT;
-use crate::{Error, Result, Span};
+use crate::{Error, Result, Shared, Span};
 
 enum Buffer {
     Owned(Vec<f32>),
-    Shared(Arc<Vec<f32>>),
+    Shared(Shared),
 }
 
 #[derive(Default)]
@@ -30,7 +28,7 @@ impl Memory {
         Ok(self.keep(Buffer::Owned(words), start, len))
     }
 
-    pub fn share(&mut self, words: Arc<Vec<f32>>) -> Span {
+    pub fn share(&mut self, words: Shared) -> Span {
         let len = words.len();
         self.keep(Buffer::Shared(words), 0, len)
     }

@@ -5,8 +5,6 @@ pub(crate) mod compile;
 mod packing;
 mod run;
 
-use std::sync::Arc;
-
 pub use batch::{Input, Layout, Objective, Rows, Slot, Supervision};
 use compile::Code;
 use packing::Packing;
@@ -74,10 +72,11 @@ impl<B: Backend> Program<B> {
         mut backend: B,
         (graph, nodes): (&Graph, &[usize]),
         layout: Layout,
-        weights: Arc<Vec<f32>>,
+        weights: impl Into<crate::Shared>,
         capacity: usize,
     ) -> Result<Self> {
-        let (weights, supervision) = (backend.share(weights)?, Supervision::default());
+        let (weights, supervision) =
+            (backend.share_weights(weights.into())?, Supervision::default());
         let code = Code::new((graph, &layout, &supervision), nodes, false, capacity);
         Self::new(backend, (graph, nodes), (layout, supervision), vec![code], weights, capacity)
     }

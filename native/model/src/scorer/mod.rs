@@ -79,6 +79,7 @@ struct Results {
 impl Scorer {
     /// A scorer on the GPU that was asked for, or else on the CPU.
     pub fn new(model: Arc<Model>, options: &ScoringOptions) -> Result<Self> {
+        model.check_loaded()?;
         let model = options.output.map(|nth| model.part(nth)).map_or(model, Arc::new);
         let model = model.collated(&options.collations).map_or(model, Arc::new);
         let on_cpu = || OnCpu::new(&model, options).map(|cpu| Runner::Cpu(Box::new(cpu)));

@@ -26,7 +26,7 @@ impl Keys {
         spec: &Spec,
         profile: &Profile,
         (network, batch_size): (&Network, u64),
-        start: Option<&[f32]>,
+        start: Option<String>,
     ) -> Self {
         let mut settings = json!(spec);
         let settled = [
@@ -37,7 +37,7 @@ impl Keys {
             ("network", json!(network)),
             ("batchSize", batch_size.into()),
             ("startRate", spec.learning_rate().into()),
-            ("start", start.map(|weights| hash(bytemuck::cast_slice(weights))).into()),
+            ("start", start.into()),
         ];
         settled.into_iter().for_each(|(key, value)| settings[key] = value);
         // A collation that joins some categories shows in the sizes of the network's tables.

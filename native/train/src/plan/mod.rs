@@ -164,9 +164,8 @@ impl Plan {
             ),
         };
         let start =
-            origin.map(|origin| origin.weights(graph.weights(), spec.seed(Draw::Weights, 0)));
-        let keys =
-            Keys::new(&spec, &profile, (&network, batch_size), start.transpose()?.as_deref());
+            origin.map(|origin| origin.digest(graph.weights(), spec.seed(Draw::Weights, 0)));
+        let keys = Keys::new(&spec, &profile, (&network, batch_size), start.transpose()?);
         let mut warnings = warnings::all(&spec, &profile, &fields)?;
         warnings.extend(earlier.into_iter().flat_map(|earlier| earlier.warnings));
         let column_uses = uses::all(&spec, &profile, &fields);
@@ -266,7 +265,10 @@ impl Plan {
             column_uses: self.column_uses.clone(),
             sharded_tables: self.sharded_names.clone(),
         };
-        Ok(Model::trained(manifest, outcome.weights)?)
+        Ok(match outcome.parts {
+            Some(parts) => Model::in_parts(manifest, parts),
+            None => Model::trained(manifest, outcome.weights),
+        }?)
     }
 
     /// An encoder that leaves each row's last word for its key, and the one before for any fold.

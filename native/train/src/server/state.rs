@@ -321,6 +321,7 @@ impl<'a> ServerState<'a> {
     fn save(&mut self) -> Result<()> {
         let Environment { plan, graph, shared, outbox, .. } = self.env;
         let snapshot = Snapshot {
+            parts: None,
             position: Position { first_loss: self.watchdog.first_loss, ..self.position.clone() },
             weights: self.weights.clone(),
             states: shared.states()?,
@@ -346,7 +347,7 @@ impl<'a> ServerState<'a> {
         let best_epoch = self.position.best.map(|(epoch, _)| epoch);
         let weights = if best_epoch.is_some() { self.best.clone() } else { self.model_weights()? };
         let history = self.position.history.clone();
-        let outcome = Outcome { weights, history, best_epoch };
+        let outcome = Outcome { weights, parts: None, history, best_epoch };
         let devices = self.ranks.values().map(|own| own.device.clone()).collect();
         let skipped = self.dispatcher.totals().map_or(0, |all| all.skipped);
         self.env.outbox.end(self.env.plan.model(outcome, devices, skipped));

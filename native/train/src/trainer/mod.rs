@@ -2,6 +2,7 @@
 //! may be found by one rank alone, whose error then ends the others.
 
 mod clock;
+mod parts;
 mod saving;
 
 use std::time::Instant;
@@ -9,15 +10,18 @@ use std::time::Instant;
 use roundel_collective::Gang;
 use roundel_data::{BatchSampler, Part};
 use roundel_engine::{Backend, Graph, Schedule};
+use roundel_model::parts::Parts;
 
 use self::clock::Clock;
 pub use self::clock::Phase;
+pub use self::parts::{Folders, Storage};
 use crate::cadence::{Cadence, Intervals};
 use crate::checkpoint::{Position, Snapshot};
 use crate::feed::Feed;
 use crate::history::{Record, record};
 use crate::learner::{Learner, Source, Step};
 use crate::metrics::Tally;
+use crate::origin::Inherited;
 use crate::progress::Reporter;
 use crate::retrieval::SampledSoftmax;
 use crate::spec::Draw;
@@ -26,8 +30,9 @@ use crate::{Plan, Result, Spec, Stepper};
 
 /// What a fit leaves behind.
 pub struct Outcome {
-    /// Empty except on the first rank.
+    /// Empty except on the first rank, and there too if they are in parts.
     pub weights: Vec<f32>,
+    pub parts: Option<Parts>,
     pub history: Vec<Record>,
     pub best_epoch: Option<u64>,
 }
@@ -35,8 +40,9 @@ pub struct Outcome {
 /// Where the weights come from.
 pub enum Start {
     Seed,
-    /// An earlier model's.
+    /// Those that a network brings.
     Weights(Vec<f32>),
+    Model(Box<Inherited>),
     Checkpoint(Box<Snapshot>),
 }
 
@@ -94,6 +100,7 @@ pub struct Trainer<'a, B> {
     reporter: Reporter,
     clock: Clock,
     cadence: Cadence,
+    storage: Storage<'a>,
     position: Position,
     /// This rank's part of the current epoch's figures.
     tally: Tally<'a>,
@@ -106,7 +113,7 @@ impl<'a, B: Backend> Trainer<'a, B> {
         mut stepper: Stepper<B>,
         (plan, graph): (&'a Plan, &'a Graph),
         share: Share<'a>,
-        intervals: Intervals,
+        (intervals, storage): (Intervals, Storage<'a>),
         gang: &'a mut Gang,
     ) -> Result<Self> {
         if let Some(decay) = plan.spec.ema_decay {
@@ -132,6 +139,7 @@ impl<'a, B: Backend> Trainer<'a, B> {
             graph,
             gang,
             share,
+            storage,
             learner,
         })
     }
@@ -151,6 +159,7 @@ impl<'a, B: Backend> Trainer<'a, B> {
                 self.learner.stepper.initialize(self.plan.spec.seed(Draw::Weights, 0))?
             }
             Start::Weights(weights) => self.learner.stepper.set(WEIGHTS, &weights),
+            Start::Model(earlier) => self.inherit(&earlier)?,
             Start::Checkpoint(snapshot) => self.restore(*snapshot)?,
         }
         self.clock.start(self.gang);
@@ -165,11 +174,12 @@ impl<'a, B: Backend> Trainer<'a, B> {
         self.clock.report(self.gang)?;
         let best_epoch = self.position.best.map(|(epoch, _)| epoch);
         self.learner.stepper.put_average(self.gang)?;
-        let weights = self
-            .learner
-            .stepper
-            .gather(if best_epoch.is_some() { BEST } else { WEIGHTS }, self.gang)?;
-        Ok(Outcome { weights, history: self.position.history, best_epoch })
+        let array = if best_epoch.is_some() { BEST } else { WEIGHTS };
+        let (weights, parts) = match &self.storage.folders.model_folder {
+            Some(folder) => (Vec::new(), Some(self.write_model(folder, array)?)),
+            None => (self.learner.stepper.gather(array, self.gang)?, None),
+        };
+        Ok(Outcome { weights, parts, history: self.position.history, best_epoch })
     }
 
     fn is_done(&self) -> bool {

@@ -15,11 +15,12 @@ use crate::stepper::{BEST, WEIGHTS};
 const OVERHEAD_BYTES: usize = 64 << 20;
 
 impl<B: Backend> Trainer<'_, B> {
-    /// Sends a checkpoint to the driver: before the batch `next`, or else at an epoch's end. All ranks
+    /// Sends the driver a checkpoint or its manifest: before the batch `next`, or else at an epoch's end. All ranks
     /// must call this together.
     pub(super) fn save(&mut self, next: Option<u64>) -> Result<()> {
         let states = self.plan.spec.states()?;
-        if !self.can_save(states.len())? {
+        let folder = &self.storage.folders.checkpoint_folder;
+        if folder.is_none() && !self.can_save(states.len())? {
             return Ok(());
         }
         let position =
@@ -34,14 +35,18 @@ impl<B: Backend> Trainer<'_, B> {
             snapshot.position.seconds = self.seconds();
             snapshot.sums = self.total()?.sums;
         }
-        for name in states {
-            snapshot.states.insert(name, self.learner.stepper.gather(name, self.gang)?);
+        if let Some(folder) = folder {
+            snapshot.parts = self.write_checkpoint(folder)?;
+        } else {
+            for name in states {
+                snapshot.states.insert(name, self.learner.stepper.gather(name, self.gang)?);
+            }
+            snapshot.weights = self.learner.stepper.gather(WEIGHTS, self.gang)?;
+            if self.position.best.is_some() {
+                snapshot.best = self.learner.stepper.gather(BEST, self.gang)?;
+            }
         }
-        snapshot.weights = self.learner.stepper.gather(WEIGHTS, self.gang)?;
-        if self.position.best.is_some() {
-            snapshot.best = self.learner.stepper.gather(BEST, self.gang)?;
-        }
-        if self.gang.rank() == 0 {
+        if self.gang.rank() == 0 && folder.is_some() == snapshot.parts.is_some() {
             let bytes = snapshot.to_bytes(self.plan, self.graph.weights());
             drop(snapshot);
             self.gang.report(&bytes)?;
@@ -68,7 +73,7 @@ impl<B: Backend> Trainer<'_, B> {
     }
 
     pub(super) fn restore(&mut self, snapshot: Snapshot) -> Result<()> {
-        let Snapshot { position, weights, states, best, sums } = snapshot;
+        let Snapshot { position, weights, states, best, sums, parts } = snapshot;
         let (sampler, per_step) = (&self.share.sampler, self.plan.spec.accumulation_steps());
         let (batch, epoch_steps) = (position.batch(), sampler.batches().div_ceil(per_step));
         let fits = batch < sampler.batches()
@@ -80,18 +85,22 @@ impl<B: Backend> Trainer<'_, B> {
         }
         let rows = position.epoch() * sampler.rows() + sampler.rows_in(0..batch);
         self.reporter.resumed(self.gang, position.step, rows)?;
-        let stepper = &mut self.learner.stepper;
-        stepper.set(WEIGHTS, &weights);
-        if position.best.is_some() {
-            stepper.set(BEST, &best);
+        self.position = position;
+        if let Some(parts) = parts {
+            self.read_checkpoint(&parts)?;
+        } else {
+            let stepper = &mut self.learner.stepper;
+            stepper.set(WEIGHTS, &weights);
+            if self.position.best.is_some() {
+                stepper.set(BEST, &best);
+            }
+            states.iter().for_each(|(name, state)| stepper.set(name, state));
         }
-        states.iter().for_each(|(name, state)| stepper.set(name, state));
-        stepper.resume_at(position.step);
-        self.learner.watchdog.first_loss = position.first_loss;
+        self.learner.stepper.resume_at(self.position.step);
+        self.learner.watchdog.first_loss = self.position.first_loss;
         if self.gang.rank() == 0 && batch > 0 {
             self.tally.sums = sums;
         }
-        self.position = position;
         Ok(())
     }
 }

@@ -6,6 +6,7 @@ use arrow_array::types::Float64Type;
 use arrow_array::{ArrayRef, Float64Array, ListArray};
 use roundel_data::{Block, HandleInvalid, Merger, Tag};
 use roundel_engine::derive_seed;
+use roundel_model::parts::LocalFiles;
 use roundel_train::{
     Checkpoint, Model, Origin, Plan, Rank, Report, Result, Scorer, ScoringOptions, Spec,
 };
@@ -72,9 +73,10 @@ impl Table {
 
     /// Fits with a rank for each of `options`, which are laid over plain ones.
     pub fn run(&self, params: Value, options: &[Value], start: Begin) -> Result<Fitted> {
+        let folder = options[0]["modelFolder"].as_str().unwrap_or_default();
         let origin = match start {
             Begin::Model(model) => {
-                Some(Origin::Model(Box::new(Model::from_bytes(&model.to_bytes())?)))
+                Some(Origin::Model(Box::new(Model::from_bytes(&model.to_bytes())?)).within(folder))
             }
             Begin::Weights(bytes) => Some(Origin::from_bytes(bytes)?),
             _ => None,
@@ -96,7 +98,9 @@ impl Table {
             match start {
                 Begin::Seed => {}
                 Begin::Model(_) | Begin::Weights(_) => rank.start_from(origin.as_ref().unwrap())?,
-                Begin::Checkpoint(bytes) => rank.resume(Checkpoint::from_bytes(bytes)?)?,
+                Begin::Checkpoint(bytes) => {
+                    rank.resume(Checkpoint::from_bytes(bytes)?.within(folder))?
+                }
             }
             let shards = rank.shards();
             for block in blocks.iter().filter(|b| shards.contains(&(b.tag().shard as usize))) {
@@ -105,9 +109,17 @@ impl Table {
             rank.train()
         });
         let model = results.into_iter().collect::<Result<Vec<_>>>()?.swap_remove(0).unwrap();
-        let model = Arc::new(Model::from_bytes(&model.to_bytes())?);
-        let mut fitted =
-            Fitted { model, checkpoints: Vec::new(), notes: String::new(), events: Vec::new() };
+        let file = model.to_bytes();
+        let mut model = Model::from_bytes(&file)?;
+        model.locate(folder);
+        let model = Arc::new(model.mapped(&mut LocalFiles::default(), &std::env::temp_dir())?);
+        let mut fitted = Fitted {
+            model,
+            file,
+            checkpoints: Vec::new(),
+            notes: String::new(),
+            events: Vec::new(),
+        };
         for report in reports {
             match Report::from(report) {
                 Report::Checkpoint(bytes) => fitted.checkpoints.push(bytes),
@@ -159,6 +171,7 @@ pub enum Begin<'a> {
 #[derive(Debug)]
 pub struct Fitted {
     pub model: Arc<Model>,
+    pub file: Vec<u8>,
     pub checkpoints: Vec<Vec<u8>>,
     pub notes: String,
     pub events: Vec<Value>,

@@ -11,6 +11,7 @@ mod ensemble;
 mod formulas;
 mod mistakes;
 mod origins;
+mod parts;
 mod resume;
 mod retrieval;
 mod scoring;

@@ -180,6 +180,12 @@ object Settings {
     1,
     "How many of a fit's checkpoints stay in its store.")
 
+  val MaxOnDriver = new Memory(
+    "spark.roundel.store.maxOnDriver",
+    "In a fit with a store, the ranks themselves write a model or a checkpoint that is larger " +
+      "than this, or than the driver can hold. If unset, it is 128m.",
+    least = 1)
+
   val StoreMaxAge = new Timeout(
     "spark.roundel.store.maxAge",
     "0",
@@ -259,7 +265,7 @@ object Settings {
   def all: Seq[Setting] =
     Seq(WorkerMemory, SlotsTimeout, StartTimeout, PeerTimeout, HeartbeatTimeout, StallWarning) ++
       Seq(Nccl, CheckpointEpochs, CheckpointInterval, CheckpointSteps, CheckpointsKept) ++
-      Seq(StoreMaxAge, StoreMaxSize, ShardFrom) ++
+      Seq(MaxOnDriver, StoreMaxAge, StoreMaxSize, ShardFrom) ++
       Seq(MaxRestarts, ShrinkAfter, ReplaceExecutors, Tls, PlainNccl, SharedMemory, Compression) ++
       Seq(TimelineDirectory, TimelineSpans, NativeDirectory) ++ DeviceSettings.all
 }

@@ -44,6 +44,12 @@ public final class Library {
     return Native.checkpointSummary(checkpoint);
   }
 
+  /** Compares the checksums of the nth part of a checkpoint whose file is in that folder. */
+  public static void checkpointVerify(byte[] checkpoint, String folder, PartFiles files, int nth) {
+    NativeLoader.load();
+    Native.checkpointVerify(checkpoint, folder, files, nth);
+  }
+
   /** The checkpoint for a plan that has the same rows in another order. */
   public static byte[] checkpointReordered(byte[] checkpoint, byte[] plan) {
     NativeLoader.load();

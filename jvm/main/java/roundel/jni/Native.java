@@ -52,6 +52,9 @@ final class Native {
   /** Verifies a checkpoint, and says how far it is and what it belongs to. */
   static native String checkpointSummary(byte[] checkpoint);
 
+  /** Compares the checksums of the nth part of a checkpoint whose file is in that folder. */
+  static native void checkpointVerify(byte[] checkpoint, String folder, PartFiles files, int nth);
+
   /** The checkpoint for a plan that has the same rows in another order. */
   static native byte[] checkpointReordered(byte[] checkpoint, byte[] plan);
 
@@ -79,15 +82,15 @@ final class Native {
   /** The shards that the gang has settled on for this rank. */
   static native int[] rankShards(long rank);
 
-  static native void rankResume(long rank, byte[] checkpoint);
+  static native void rankResume(long rank, byte[] checkpoint, String folder);
 
-  static native void rankStartFrom(long rank, byte[] model);
+  static native void rankStartFrom(long rank, byte[] model, String folder);
 
   /** Takes each block of the rank's shards once, in any order. */
   static native void rankAdd(long rank, byte[] block);
 
-  /** Trains to the end. Rank 0 returns the model, the others null. */
-  static native void rankTrain(long rank);
+  /** Trains to the end. Rank 0 sends the model to the coordinator. */
+  static native void rankTrain(long rank, PartFiles files);
 
   /** Listens on a free port. It starts from the checkpoint, or else the origin, if not null. */
   static native long serverNew(
@@ -113,12 +116,23 @@ final class Native {
   /** Verifies and decodes a model. */
   static native long modelOpen(byte[] model);
 
+  /** The same for one whose parts are in a folder. It maps them from a local directory. */
+  static native long modelMap(byte[] model, String folder, PartFiles files, String directory);
+
+  /** The name and the length of each part that it has yet to read, or JSON's null. */
+  static native String modelParts(long model);
+
+  static native byte[] modelBytes(long model);
+
   static native String modelSummary(long model);
 
-  static native String modelContent(long model);
+  static native String modelOutline(long model);
 
-  /** Fills {@code values} with the nth tensor that the content lists. */
-  static native void modelTensor(long model, int nth, float[] values);
+  /** Fills {@code values} from the nth tensor that the outline lists. */
+  static native void modelTensor(long model, int nth, long start, float[] values);
+
+  /** What some rows of a table stand for in the nth field, as a JSON array. */
+  static native String modelValues(long model, int field, int first, int rows);
 
   /** The length of the safetensors file that starts so, or -1 if that is no valid header. */
   static native long declaredLength(byte[] start);

@@ -6,19 +6,42 @@ public final class OpenModel extends Handle {
     super(() -> Native.modelOpen(file));
   }
 
+  /** With the weights of its parts, which it maps from a copy in a local directory. */
+  public OpenModel(byte[] file, String folder, PartFiles files, String directory) {
+    super(() -> Native.modelMap(file, folder, files, directory));
+  }
+
   public String summary() {
     return call(Native::modelSummary);
   }
 
-  /** The manifest, the shape of each node, and the name and shape of each tensor. */
-  public String content() {
-    return call(Native::modelContent);
+  /** The name and the length of each part that it has yet to read, or JSON's null. */
+  public String parts() {
+    return call(Native::modelParts);
   }
 
-  /** The nth tensor that the content lists, which has {@code size} values. */
-  public float[] tensor(int nth, int size) {
-    float[] values = new float[size];
-    run(model -> Native.modelTensor(model, nth, values));
-    return values;
+  /** One file with all that it holds. */
+  public byte[] bytes() {
+    return callShared(Native::modelBytes);
+  }
+
+  /** The manifest without encodings, the shape of each node, and the tensors' names and shapes. */
+  public String outline() {
+    return call(Native::modelOutline);
+  }
+
+  /** So many values of the nth tensor that the outline lists. */
+  public float[] tensor(int nth, long start, int size) {
+    return callShared(
+        model -> {
+          float[] values = new float[size];
+          Native.modelTensor(model, nth, start, values);
+          return values;
+        });
+  }
+
+  /** What some rows of a table stand for in the nth field, as a JSON array. */
+  public String values(int field, int first, int rows) {
+    return callShared(model -> Native.modelValues(model, field, first, rows));
   }
 }

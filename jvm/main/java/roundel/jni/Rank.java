@@ -14,14 +14,18 @@ public final class Rank extends Handle {
     return call(Native::rankShards);
   }
 
-  /** Goes on from a checkpoint. Every rank must be given the same one, before it trains. */
-  public void resume(byte[] checkpoint) {
-    run(rank -> Native.rankResume(rank, checkpoint));
+  /**
+   * Goes on from a checkpoint. Every rank must be given the same one, before it trains.
+   *
+   * @param folder where its parts are, if it has any
+   */
+  public void resume(byte[] checkpoint, String folder) {
+    run(rank -> Native.rankResume(rank, checkpoint, folder));
   }
 
   /** Starts from the weights of the model that the plan was made with. */
-  public void startFrom(byte[] model) {
-    run(rank -> Native.rankStartFrom(rank, model));
+  public void startFrom(byte[] model, String folder) {
+    run(rank -> Native.rankStartFrom(rank, model, folder));
   }
 
   /** Takes each block of the rank's shards once, in any order. */
@@ -30,7 +34,7 @@ public final class Rank extends Handle {
   }
 
   /** Trains to the end. Rank 0 sends the model to the coordinator. */
-  public void train() {
-    run(Native::rankTrain);
+  public void train(PartFiles files) {
+    run(rank -> Native.rankTrain(rank, files));
   }
 }

@@ -15,7 +15,7 @@ import roundel.device.Placement
 import roundel.parquet.{Listing, ParquetTable}
 import roundel.progress.{PlanSummary, Progress}
 import roundel.score.ModelFile
-import roundel.store.{Checkpoints, Query, Run}
+import roundel.store.{Checkpoints, PartFolder, Query, Run}
 import roundel.ui.{Monitor, Timeline}
 import roundel.util.{closing, Watcher}
 
@@ -131,12 +131,21 @@ private[roundel] final class Fit(
   }
 
   private def train(shards: Shards, plan: Plan, replan: () => Plan): ModelFile = {
+    val (heap, size) = (Heap.of(sc), plan.summary.modelBytes)
     val start = origin.fold(0L)(_.length.toLong)
-    Heap.of(sc).checkModel(plan.summary.modelBytes, start, broadcastsOrigin = !request.usesServer)
+    val isLarge = size > settings.maxOnDriver || !heap.holds(size, start)
+    val folder = run.filter(_ => isLarge && !request.usesServer).map(_.modelFolder)
+    heap.checkModel(if (folder.isEmpty) size else 0, start, broadcastsOrigin = !request.usesServer)
       .foreach(progress.warn)
     val bytes =
-      if (request.usesServer) withServer(shards, plan, replan) else inGangs(shards, plan, replan)
-    val model = new ModelFile(bytes)
+      if (request.usesServer) withServer(shards, plan, replan)
+      else inGangs(shards, plan, replan, folder.map(_.parts))
+    val model = new ModelFile(bytes, folder.map(_.parts))
+    folder.foreach { written =>
+      written.commit(bytes, model.parts)
+      progress.tell(
+        s"the model's weights are in ${written.parts.url}, and it reads them from there")
+    }
     progress.end(model.summary.history.epochs, model.summary.history.bestEpoch)
     model
   }
@@ -148,7 +157,11 @@ private[roundel] final class Fit(
       .run(plan)
   }
 
-  private def inGangs(shards: Shards, plan: Plan, replan: () => Plan): Array[Byte] = {
+  private def inGangs(
+      shards: Shards,
+      plan: Plan,
+      replan: () => Plan,
+      modelFolder: Option[PartFolder]): Array[Byte] = {
     val watchdog = new ExecutorWatchdog(new ExecutorWatchdog.Executors(sc), settings, progress)
     val gang = new Gang(cluster, placement, settings, watchdog, progress)
     val workers = workersFor(plan.summary, watchdog)
@@ -158,8 +171,9 @@ private[roundel] final class Fit(
         sc,
         shards,
         replan,
-        origin,
+        request,
         stored,
+        modelFolder,
         gang,
         workers,
         watchdog,

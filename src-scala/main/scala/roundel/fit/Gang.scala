@@ -48,7 +48,7 @@ private final class Gang(
 
     closing(turn) { _ =>
       closing(new Coordinator(coordinatorOptions(workers), secret)) { coordinator =>
-        val options = rankOptions(workers, coordinator.port, work.cadence)
+        val options = rankOptions(workers, coordinator.port, work)
         val task =
           new RankTask(
             work,
@@ -86,8 +86,8 @@ private final class Gang(
       "stallMillis" -> settings.stallWarning.toMillis): _*).toString
 
   /** Those that are the same for all ranks. */
-  private def rankOptions(workers: Int, port: Int, cadence: Cadence) = Json.obj(
-    shared(workers) ++ Seq(
+  private def rankOptions(workers: Int, port: Int, work: Work) = Json.obj(
+    shared(workers) ++ work.folders.options ++ Seq(
       "coordinatorHost" -> cluster.driverHost,
       "coordinatorPort" -> port,
       "joinTimeoutMillis" -> joinTimeout.toMillis,
@@ -96,9 +96,9 @@ private final class Gang(
       "sharedMemory" -> settings.sharedMemory,
       "compression" -> settings.compression,
       "timelineSpans" -> settings.timelineSpans / workers,
-      "checkpointEpochs" -> cadence.epochs,
-      "checkpointSteps" -> cadence.steps,
-      "checkpointMillis" -> cadence.millis): _*).toString
+      "checkpointEpochs" -> work.cadence.epochs,
+      "checkpointSteps" -> work.cadence.steps,
+      "checkpointMillis" -> work.cadence.millis): _*).toString
 }
 
 private object Gang {

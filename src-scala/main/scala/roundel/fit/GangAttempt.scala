@@ -138,6 +138,7 @@ private final class GangAttempt(
         progress.advance(event)
       case "rank" => progress.measure(event, tasks.of(rank))
       case "note" => progress.note(event.path("text").asText)
+      case "warning" => progress.warn(event.path("text").asText)
       case "trained" => model = Some(coordinator.takeModel())
       case "stall" =>
         val late = Json.elements(event.path("late")).map(rank => name(rank.asInt))

@@ -16,6 +16,9 @@ private final class GangSettings(session: SparkSession, conf: SparkConf) {
   val stallWarning: FiniteDuration = Settings.StallWarning.of(session)
   val memory: Option[Long] = Settings.WorkerMemory.of(session)
 
+  /** The bytes of the largest model or checkpoint that passes through the driver to a store. */
+  val maxOnDriver: Long = Settings.MaxOnDriver.of(session).getOrElse(128L << 20)
+
   val maxRestarts: Int = Settings.MaxRestarts.of(session)
   val shrinkAfter: FiniteDuration = Settings.ShrinkAfter.of(session)
   val replacesExecutors: Boolean = Settings.ReplaceExecutors.of(session)

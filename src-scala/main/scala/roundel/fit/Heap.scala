@@ -24,13 +24,12 @@ private[roundel] final class Heap(driver: Long, executor: Option[Long]) extends 
    */
   def checkModel(model: Long, origin: Long, broadcastsOrigin: Boolean): Option[String] = {
     val size = s"The model will take about ${model >> 20} MiB"
+    val other = s"${if (broadcastsOrigin) UseStore else UseAllreduce}. $Shrink"
     if (model > MostFileBytes) {
-      throw new InvalidInputException(s"$size, and ${MostFileBytes >> 20} is the limit. $Shrink.")
+      throw new InvalidInputException(s"$size, and ${MostFileBytes >> 20} is the limit. $other.")
     }
-    // A task in the driver reads a copy of its own if Spark has moved the broadcast to disk.
-    val onDriver = broadcast(model) + origin + (if (executor.isEmpty) model else 0)
-    shortage(onDriver, driver, DriverMemory).foreach { remedy =>
-      throw new InvalidInputException(s"$size. To hold it and to score with it $remedy $Shrink.")
+    shortage(onDriver(model, origin), driver, DriverMemory).foreach { remedy =>
+      throw new InvalidInputException(s"$size. To hold it and to score with it $remedy $other.")
     }
     executor.filter(_ => broadcastsOrigin).flatMap(shortage(broadcast(origin), _, ExecutorMemory))
       .foreach { remedy =>
@@ -39,6 +38,15 @@ private[roundel] final class Heap(driver: Long, executor: Option[Long]) extends 
     executor.flatMap(shortage(broadcast(model), _, ExecutorMemory))
       .map(remedy => s"$size. To score with it $remedy")
   }
+
+  /** Whether `checkModel` would neither refuse a gang's model nor warn of it. */
+  def holds(model: Long, origin: Long): Boolean =
+    model <= MostFileBytes && shortage(onDriver(model, origin), driver, DriverMemory).isEmpty &&
+      executor.flatMap(shortage(broadcast(model), _, ExecutorMemory)).isEmpty
+
+  /** A task in the driver reads a copy of its own if Spark has moved the broadcast to disk. */
+  private def onDriver(model: Long, origin: Long) =
+    broadcast(model) + origin + (if (executor.isEmpty) model else 0)
 
   /** Why a profile of this size cannot be a task's result, if so. Spark copies one several times. */
   def profileFault(bytes: Long): Option[String] = {
@@ -65,8 +73,13 @@ private[roundel] object Heap {
   /** The longest array that a JVM allocates, less room for a model's header and history. */
   private val MostFileBytes = Int.MaxValue - (32L << 20)
 
-  private val Shrink = "You can shrink the network with hiddenLayers or network, or with fewer " +
-    "features, categories or classes"
+  private val UseStore =
+    "With the param store, the ranks write a large model there, and it never reaches the driver"
+  private val UseAllreduce = s"A parameter server holds it all, so use allreduce. $UseStore"
+
+  private val Shrink =
+    "You can also shrink the network with hiddenLayers or network, or with fewer " +
+      "features, categories or classes"
 
   def of(sc: SparkContext): Heap =
     new Heap(Runtime.getRuntime.maxMemory, new Cluster(sc.getConf).executorHeap)

@@ -1,12 +1,16 @@
 package roundel.fit
 
+import java.util.UUID
+
 import org.apache.spark.TaskContext
 import org.apache.spark.broadcast.Broadcast
 import org.apache.spark.sql.roundel.SparkShim
+import org.apache.spark.util.SerializableConfiguration
 
 import roundel.{InvalidInputException, RoundelException}
 import roundel.device.DeviceRequest
 import roundel.jni.{Abort, Rank}
+import roundel.store.HadoopFiles
 import roundel.util.closing
 
 /**
@@ -20,8 +24,28 @@ private final class Work(
     val assignment: IndexedSeq[Seq[Int]],
     val checkpoint: Option[Broadcast[Array[Byte]]],
     val model: Option[Broadcast[Array[Byte]]],
-    val cadence: Cadence)
+    val cadence: Cadence,
+    val folders: Folders)
     extends Serializable
+
+/**
+ * The URLs at which a gang reads and writes parts.
+ *
+ * @param start that of the checkpoint or the model that it starts from; empty if that is one file
+ * @param conf set if there is any URL
+ */
+private final case class Folders(
+    start: String,
+    checkpoints: Option[String],
+    model: Option[String],
+    conf: Option[SerializableConfiguration]) {
+
+  /** Those of a rank. Each gang names its files anew, as a lost one may still be writing. */
+  def options: Seq[(String, Any)] = Seq(
+    "checkpointFolder" -> checkpoints,
+    "modelFolder" -> model,
+    "gangName" -> UUID.randomUUID.toString.take(13))
+}
 
 /**
  * What one task of a gang does.
@@ -47,10 +71,10 @@ private final class RankTask(
       closing(join(plan, options, context, abort)) { rank =>
         fetching(context) {
           read(rank.shards().toSeq).foreach(rank.add)
-          work.checkpoint.foreach(bytes => rank.resume(bytes.value))
-          work.model.foreach(bytes => rank.startFrom(bytes.value))
+          work.checkpoint.foreach(bytes => rank.resume(bytes.value, work.folders.start))
+          work.model.foreach(bytes => rank.startFrom(bytes.value, work.folders.start))
         }
-        rank.train()
+        closing(new HadoopFiles(work.folders.conf.map(_.value).orNull))(rank.train)
       }
     }
   }

@@ -4,11 +4,12 @@ import scala.annotation.tailrec
 
 import org.apache.spark.SparkContext
 import org.apache.spark.broadcast.Broadcast
+import org.apache.spark.util.SerializableConfiguration
 
 import roundel.{InputChangedException, PeerException, Settings}
 import roundel.fit.Gang.{Broken, Ending, NotStarted, Outgrown, Trained}
 import roundel.progress.{Checkpoint, PlanSummary, Progress}
-import roundel.store.Checkpoints
+import roundel.store.{Checkpoints, PartFolder}
 import roundel.util.closing
 
 /**
@@ -17,13 +18,15 @@ import roundel.util.closing
  *
  * @param replan profiles the shards again, which also brings back those that were lost
  * @param stored where checkpoints outlive the driver, if the fit has a store
+ * @param modelFolder where the ranks write the model, if it is not to pass through the driver
  */
 private final class Training(
     sc: SparkContext,
     shards: Shards,
     replan: () => Plan,
-    origin: Option[Array[Byte]],
+    request: Request,
     stored: Option[Checkpoints],
+    modelFolder: Option[PartFolder],
     gang: Gang,
     workers: GangSize,
     watchdog: ExecutorWatchdog,
@@ -49,9 +52,32 @@ private final class Training(
 
   private def begin(plan: Plan, size: Int): Unit = {
     progress.begin(plan.summary, size)
-    Training.checkCanKeep(plan.summary, settings, progress)
+    if (stored.isEmpty) {
+      Training.checkCanKeep(
+        plan.summary,
+        settings,
+        progress,
+        ". With a store, the ranks write them")
+    }
     latest = stored.flatMap(_.latest(plan.summary, plan.bytes))
     if (latest.nonEmpty) progress.resume(latest, size)
+  }
+
+  private def canKeep(plan: PlanSummary) = stored.nonEmpty || Training.canKeep(plan)
+
+  /** Where the ranks write the checkpoints, if those are not to pass through the driver. */
+  private def checkpointFolder(plan: PlanSummary): Option[PartFolder] = {
+    val isLarge = Checkpoint.bytesOf(plan) > settings.maxOnDriver || !Training.canKeep(plan)
+    stored.filter(_ => isLarge || modelFolder.nonEmpty).map(_.partFolder(plan))
+  }
+
+  private def foldersFor(plan: PlanSummary): Folders = {
+    val checkpoints = checkpointFolder(plan)
+    val start = latest.fold(request.originFolder.fold("")(_.url))(_.folder)
+    val resumed = stored.filter(_ => latest.exists(_.parts.nonEmpty)).map(_.partFolder(plan))
+    val used = checkpoints.orElse(resumed).orElse(request.originFolder)
+    val conf = used.map(folder => new SerializableConfiguration(folder.conf))
+    Folders(start, checkpoints.map(_.url), modelFolder.map(_.url), conf)
   }
 
   @tailrec private def train(plan: Plan, size: Int): Array[Byte] = {
@@ -78,6 +104,8 @@ private final class Training(
     val fresh = if (broken.inputChanged || shards.areOnExecutors) replan() else plan
     val size = workers.confirm(found)
     if (fresh.summary.dataKey == plan.summary.dataKey) {
+      for (all <- stored if !latest.forall(all.isWhole))
+        latest = all.latest(plan.summary, plan.bytes)
       progress.resume(latest, size)
       (plan, size)
     } else {
@@ -103,16 +131,17 @@ private final class Training(
   private def runGang(plan: Plan, size: Int): Ending = {
     val assignment = shards.assign(plan.summary.shardRows, size)
     val cadence =
-      if (!Training.canKeep(plan.summary)) Cadence.Never
+      if (!canKeep(plan.summary)) Cadence.Never
       else if (size < workers.wanted) settings.cadence.copy(epochs = 1)
       else settings.cadenceOf(plan.summary)
-    val state = latest.map(_.bytes).orElse(origin).map(sc.broadcast(_))
+    val state = latest.map(_.bytes).orElse(request.origin).map(sc.broadcast(_))
     val work = new Work(
       sc.broadcast(plan.bytes),
       assignment,
       checkpoint = state.filter(_ => latest.nonEmpty),
       model = state.filter(_ => latest.isEmpty),
-      cadence)
+      cadence,
+      foldersFor(plan.summary))
     try closing(new Keeper(plan.summary, size))(gang.run(shards.readers(size), work, _))
     finally destroy(work.plan +: state.toSeq)
   }
@@ -126,9 +155,11 @@ private final class Training(
     private var endedEpoch = false
 
     // Not before the gang has its own slots, which these tasks could take.
-    override def onStarted(): Unit = if (Training.canKeep(plan)) spare = workers.reserveRest(size)
+    override def onStarted(): Unit = if (canKeep(plan)) spare = workers.reserveRest(size)
 
-    override def keep(checkpoint: Checkpoint): Unit = {
+    override def keep(received: Checkpoint): Unit = {
+      val checkpoint =
+        checkpointFolder(plan).fold(received)(f => new Checkpoint(received.bytes, f.url))
       endedEpoch = checkpoint.epoch > latest.fold(0)(_.epoch) && checkpoint.epoch < plan.epochs
       if (latest.forall(_.step < checkpoint.step)) restarts = 0
       latest = Some(checkpoint)
@@ -149,11 +180,15 @@ private object Training {
     Checkpoint.bytesOf(plan) < (Runtime.getRuntime.maxMemory / 8 min (1L << 30))
 
   /** The same, with a warning if the user expects checkpoints in vain. */
-  def checkCanKeep(plan: PlanSummary, settings: GangSettings, progress: Progress): Boolean = {
+  def checkCanKeep(
+      plan: PlanSummary,
+      settings: GangSettings,
+      progress: Progress,
+      remedy: String = ""): Boolean = {
     if (!canKeep(plan) && settings.cadence != Cadence.Never) {
       progress.warn(
         s"this fit takes no checkpoints, as one of ${Checkpoint.bytesOf(plan) >> 20} MiB " +
-          "would pass 1 GiB or an eighth of spark.driver.memory")
+          s"would pass 1 GiB or an eighth of spark.driver.memory$remedy")
     }
     canKeep(plan)
   }

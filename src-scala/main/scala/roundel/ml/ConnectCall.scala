@@ -28,8 +28,9 @@ private[ml] final case class ConnectCall(
     case _ => throw unknown
   }
 
-  /** A column `bytes` with the pieces of a file, or a column `json` with one value. */
+  /** A table, a column `bytes` with the pieces of a file, or a column `json` with one value. */
   def answer(model: TrainedNetwork[_]): DataFrame = result(model) match {
+    case table: Dataset[_] => table.toDF()
     case file: Array[Byte] =>
       val pieces = (0 until file.length by ConnectCall.PieceBytes).map { start =>
         Arrays.copyOfRange(file, start, start + (ConnectCall.PieceBytes min file.length - start))
@@ -40,6 +41,10 @@ private[ml] final case class ConnectCall(
 
   private def result(model: TrainedNetwork[_]): Any = (method, arguments) match {
     case ("summaryJson", Seq()) => model.summaryJson
+    case ("outlineJson", Seq()) => model.outlineJson
+    case ("embeddings", Seq(column: String)) => model.embeddingsIn(session, column, None)
+    case ("embeddings", Seq(column: String, layer: Int)) =>
+      model.embeddingsIn(session, column, Some(layer))
     case ("bestEpoch", Seq()) => model.bestEpoch
     case ("inputCols", Seq()) => model.inputCols.toSeq
     case ("numFeatures", Seq()) => model.summary.numFeatures

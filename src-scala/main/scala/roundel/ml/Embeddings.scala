@@ -1,35 +1,73 @@
 package roundel.ml
 
-import java.time.LocalDate
 import java.util.Arrays
 
 import com.fasterxml.jackson.databind.JsonNode
 import org.apache.spark.ml.linalg.{SQLDataTypes, Vectors}
 import org.apache.spark.sql.{DataFrame, Row, SparkSession}
+import org.apache.spark.sql.functions.expr
 import org.apache.spark.sql.types._
 
 import roundel.InvalidInputException
-import roundel.util.Json
+import roundel.jni.OpenModel
+import roundel.score.ModelFile
+import roundel.util.{closing, Json}
 
-/** An embedding's table as a DataFrame, as roundel.ml._exports makes it in Python. */
+/** An embedding's table as a DataFrame. Executors make the rows of a large one. */
 private[ml] object Embeddings {
+  private val MostOnDriver = 1 << 20
+  private val ValuesInTask = 16 << 20
+  private val ValuesAtOnce = 1 << 18
 
-  def of(model: ModelContent, column: String, layer: Option[Int]): DataFrame = {
+  def of(session: SparkSession, file: ModelFile, column: String, layer: Option[Int]): DataFrame = {
+    val model = new ModelContent(file)
     val node = choose(model, column, layer)
-    val table = model.weight(model.owner(node), "table")
-    val width = model.nodes(node).get("width").asInt
-    val field = Json.elements(model.manifest.get("fields"))
-      .filter(field => columnOf(model, node).contains(field.get("column").get("name").asText)).head
-    val (dataType, value) = values(field)
-    val rows = Array.tabulate(table.length / width) { index =>
-      val vector = Array.tabulate(width)(i => table(index * width + i).toDouble)
-      Row(value(index), index, Vectors.dense(vector))
-    }
+    val fields = Json.elements(model.manifest.get("fields"))
+    val field =
+      fields.indexWhere(json => columnOf(model, node).contains(json.at("/column/name").asText))
+    val (owner, width) = (model.owner(node), model.nodes(node).get("width").asInt)
+    val (size, dataType) = (model.sizes(owner)("table"), typeOf(fields(field)))
+    val table = Table(model.position(owner, "table"), width, field, dataType)
     val schema = new StructType()
-      .add("value", dataType)
+      .add("value", if (dataType == DateType) LongType else dataType)
       .add("index", IntegerType, nullable = false)
       .add("embedding", SQLDataTypes.VectorType, nullable = false)
-    SparkSession.active.createDataFrame(Arrays.asList(rows: _*), schema)
+    val all = 0 until (size / width).toInt
+
+    val frame = if (file.folder.isEmpty && size <= MostOnDriver) {
+      val rows = closing(new OpenModel(file.bytes))(table.rows(_, all))
+      session.createDataFrame(Arrays.asList(rows: _*), schema)
+    } else {
+      val sc = session.sparkContext
+      val (shared, step) = (file.broadcast(sc), ValuesAtOnce / width max 1)
+      val tasks = (size / ValuesInTask).toInt + 1 max sc.defaultParallelism
+      val rows = sc.parallelize(all by step, tasks).flatMap { first =>
+        table.rows(ModelFile.open(shared.value), first until first + (step min all.end - first))
+      }
+      session.createDataFrame(rows, schema)
+    }
+    // Which class a row must hold for a date depends on the session.
+    if (dataType != DateType) frame
+    else frame.withColumn("value", expr("date_from_unix_date(int(value))"))
+  }
+
+  /** A tensor, and the field that tells what its rows stand for. */
+  private final case class Table(tensor: Int, width: Int, field: Int, dataType: DataType) {
+    def rows(model: OpenModel, indexes: Range): IndexedSeq[Row] = {
+      val numbers = model.tensor(tensor, indexes.start.toLong * width, indexes.size * width)
+      val values = Json.parse(model.values(field, indexes.start, indexes.size))
+      indexes.indices.map { nth =>
+        val vector = Array.tabulate(width)(i => numbers(nth * width + i).toDouble)
+        Row(value(values.get(nth)), indexes(nth), Vectors.dense(vector))
+      }
+    }
+
+    private def value(json: JsonNode): Any = dataType match {
+      case _ if json.isNull => null
+      case StringType => json.asText
+      case BooleanType => json.asLong != 0
+      case _ => json.asLong
+    }
   }
 
   /** The column that a node reads, straight or as a sequence. */
@@ -60,21 +98,11 @@ private[ml] object Embeddings {
     chosen.head
   }
 
-  /** The type of a column's values, and the value of each row of a table. */
-  private def values(field: JsonNode): (DataType, Int => Any) = {
-    val vocabulary = field.get("encoding").findPath("vocabulary")
-    def known(read: JsonNode => Any): Int => Any = {
-      val list = vocabulary.elements.next()
-      // The first two rows are for unseen values and for null.
-      index => Option(list.get(index - 2)).map(read).getOrElse(null)
-    }
-    field.get("column").get("kind").asText match {
-      case _ if field.get("encoding").has("buckets") => (LongType, _ => null)
-      case _ if vocabulary.isMissingNode => (LongType, _.toLong)
-      case "string" | "strings" => (StringType, known(_.asText))
-      case "boolean" => (BooleanType, known(_.asLong != 0))
-      case "date" => (DateType, known(days => LocalDate.ofEpochDay(days.asLong)))
-      case _ => (LongType, known(_.asLong))
-    }
+  private def typeOf(field: JsonNode): DataType = field.at("/column/kind").asText match {
+    case _ if field.get("rows").asText != "values" => LongType
+    case "string" | "strings" => StringType
+    case "boolean" => BooleanType
+    case "date" => DateType
+    case _ => LongType
   }
 }

@@ -2,13 +2,12 @@ package roundel.ml
 
 import com.fasterxml.jackson.databind.JsonNode
 
-import roundel.jni.OpenModel
 import roundel.score.ModelFile
-import roundel.util.{closing, Json}
+import roundel.util.Json
 
-/** The manifest and the weights of a model, as Rust reads them from its file. */
-private[ml] final class ModelContent private (model: OpenModel) {
-  private val content = Json.parse(model.content())
+/** The outline of a model: its manifest without the encodings, and the shapes of its weights. */
+private[ml] final class ModelContent(file: ModelFile) {
+  private val content = Json.parse(file.outline)
 
   val manifest: JsonNode = content.get("manifest")
 
@@ -20,7 +19,7 @@ private[ml] final class ModelContent private (model: OpenModel) {
   /** By node and name: the place of each tensor among all, and its size. */
   private val tensors = Json.elements(content.get("tensors")).zipWithIndex.map { case (json, nth) =>
     val (node, name) = json.get("name").asText.span(_ != '.')
-    (node.toInt, name.tail, nth, integers(json.get("shape")).product)
+    (node.toInt, name.tail, nth, Json.elements(json.get("shape")).map(_.asLong).product)
   }.groupBy(_._1)
 
   /** The node whose weights this one uses: itself, unless it shares. */
@@ -30,19 +29,13 @@ private[ml] final class ModelContent private (model: OpenModel) {
 
   /** The number of values in each weight that a node owns, by its name. */
   def sizes(node: Int): Map[String, Long] =
-    tensors.getOrElse(node, Nil).map { case (_, name, _, size) => name -> size.toLong }.toMap
+    tensors.getOrElse(node, Nil).map { case (_, name, _, size) => name -> size }.toMap
 
-  def weight(node: Int, name: String): Array[Float] =
-    tensors(node).collectFirst { case (_, `name`, nth, size) => model.tensor(nth, size) }.get
+  /** The place of one of those among all tensors. */
+  def position(node: Int, name: String): Int =
+    tensors(node).collectFirst { case (_, `name`, nth, _) => nth }.get
 
   def inputs(node: Int): Seq[Int] = integers(nodes(node).path("inputs"))
 
   private def integers(list: JsonNode) = Json.elements(list).map(_.asInt)
-}
-
-private[ml] object ModelContent {
-
-  /** The content is of no use after `read` has returned. */
-  def of[T](file: ModelFile)(read: ModelContent => T): T =
-    closing(new OpenModel(file.bytes))(model => read(new ModelContent(model)))
 }

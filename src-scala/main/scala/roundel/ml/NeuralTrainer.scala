@@ -103,13 +103,22 @@ trait NeuralTrainer[M <: Model[M]] extends NeuralParams with WarmStartParams wit
         "runId names a folder in a store. Set store too, or unset it.")
     }
     val title = getClass.getSimpleName
-    val origin = initial.map(weightsOf(_).bytes).orElse(networkParts.flatMap(_._2))
+    val earlier = initial.map(weightsOf)
+    val origin =
+      earlier.map(file => if (usesServer) file.whole else file.bytes).orElse(networkParts.flatMap(
+        _._2))
     if (get(epochs).contains(0) && origin.isEmpty) {
       throw new InvalidInputException(
         "epochs is 0, but there are no weights to keep. Import a network, or train for 1 or more.")
     }
     val request =
-      Request(get(numWorkers), get(minWorkers), $(device), origin, usesServer)
+      Request(
+        get(numWorkers),
+        get(minWorkers),
+        $(device),
+        origin,
+        usesServer,
+        earlier.flatMap(_.folder))
     new Fit(session, title, roles, request, run, progress, () => listener.isCancelled)
   }
 

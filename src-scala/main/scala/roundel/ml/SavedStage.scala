@@ -11,12 +11,17 @@ import roundel.util.Json
 
 /** The layout of a saved stage, described in docs/formats.md. */
 private[ml] object SavedStage {
-  val FormatVersion = 1
+
+  /** That of a model in parts. Any other stage has version 1, which earlier releases read too. */
+  val FormatVersion = 2
   val Metadata = "metadata/part-00000"
   val Weights = "model.safetensors"
 
   /** The weights that an estimator's network brings, and the key of the metadata that says so. */
   val NetworkWeights = "network.safetensors"
+
+  /** The key of the metadata that names the folder of the parts, if they were left elsewhere. */
+  val PartFolder = "partFolder"
 
   /** Both the param, and the folder in which its model is saved. */
   val InitialModel = "initialModel"

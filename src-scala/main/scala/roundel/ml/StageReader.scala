@@ -17,6 +17,7 @@ import roundel.InvalidInputException
 import roundel.jni.Library
 import roundel.nn.Network
 import roundel.score.ModelFile
+import roundel.store.PartFolder
 import roundel.util.{closing, Json}
 
 /**
@@ -35,7 +36,7 @@ private final class StageReader[S <: NeuralParams: ClassTag](
       val folder = SavedStage.current(fileSystem(root), root)
       val metadata = readMetadata(folder)
       check(metadata)
-      val stage = create(metadata.path("uid").asText, task.map(weights(folder, _)))
+      val stage = create(metadata.path("uid").asText, task.map(weights(folder, metadata, _)))
       decode(stage, folder, metadata.path("defaultParamMap"))(stage.restoreDefault(_, _))
       decode(stage, folder, metadata.path("paramMap"))(stage.set(_, _))
       if (metadata.has(SavedStage.NetworkWeights) && stage.isSet(stage.network)) {
@@ -72,11 +73,18 @@ private final class StageReader[S <: NeuralParams: ClassTag](
     }
   }
 
-  private def weights(folder: Path, expected: String): ModelFile = {
+  private def weights(folder: Path, metadata: JsonNode, expected: String): ModelFile = {
     val file = new ModelFile(read(folder, SavedStage.Weights, StageReader.MaxBytes)(checkSize))
     val found = file.summary.task
     if (found != expected) refuse(s"its weights are for the task '$found', not '$expected'.")
-    file
+    if (file.parts.isEmpty) file
+    else {
+      val own = fileSystem(folder).makeQualified(folder).toString
+      val url = metadata.path(SavedStage.PartFolder).asText(own)
+      val parts = new PartFolder(url, SparkShim.hadoopConf(sparkSession))
+      parts.checkLengths(file.parts)
+      new ModelFile(file.bytes, Some(parts))
+    }
   }
 
   /** A file that was cut short or has grown is refused before memory is taken for it. */

@@ -11,10 +11,14 @@ import org.apache.spark.ml.util.MLWriter
 import org.apache.spark.sql.roundel.SparkShim
 
 import roundel.score.ModelFile
+import roundel.store.PartFolder
 import roundel.util.{closing, Json, Storage}
 
-/** Saves a stage from the driver, without a job. */
+/** Saves a stage from the driver. Only the parts of a large model take a job, which copies them. */
 private final class StageWriter(stage: NeuralParams, model: Option[ModelFile]) extends MLWriter {
+
+  /** Whether the folder is on the driver's own disk, so that any parts stay where they are. */
+  private var isOnDriver = false
 
   /** Unlike Spark's own, this leaves the old stage or the new one to load, wherever it stops. */
   override def save(path: String): Unit = {
@@ -35,11 +39,11 @@ private final class StageWriter(stage: NeuralParams, model: Option[ModelFile]) e
 
   /** Overrides that of Spark 4.1 and later, where Connect keeps models on the driver's own disk. */
   def saveToLocal(path: String): Unit = {
+    // No executor can write there.
     isOnDriver = true
-    save(SavedStage.local(path))
+    try save(SavedStage.local(path))
+    finally isOnDriver = false
   }
-
-  private var isOnDriver = false
 
   /**
    * An object store renames a folder file by file, so nothing is renamed. A stand-by copy, which
@@ -52,7 +56,8 @@ private final class StageWriter(stage: NeuralParams, model: Option[ModelFile]) e
     write(fs, mark, Array.emptyByteArray)
     try {
       SavedStage.entries(fs, target).filter(_.getName != standby.getName).foreach(delete(fs, _))
-      saveImpl(target.toString)
+      // The model may have been loaded from the files that have just been deleted.
+      writeInto(fs, target, copy = Some(standby))
       delete(fs, mark)
       delete(fs, standby)
     } catch {
@@ -66,14 +71,26 @@ private final class StageWriter(stage: NeuralParams, model: Option[ModelFile]) e
 
   override protected def saveImpl(path: String): Unit = writeInto(fileSystem(path), new Path(path))
 
-  /** The metadata comes last, since nothing loads without it. */
-  private def writeInto(fs: FileSystem, folder: Path): Unit = {
+  /**
+   * The metadata comes last, since nothing loads without it.
+   *
+   * @param copy a folder into which the same stage has been written, and which has its parts
+   */
+  private def writeInto(fs: FileSystem, folder: Path, copy: Option[Path] = None): Unit = {
     Some(stage).collect { case estimator: WarmStartParams => estimator.initial }.flatten.foreach {
       initial =>
         new StageWriter(initial, Some(WarmStartParams.fileOf(initial))).session(sparkSession)
-          .writeInto(fs, new Path(folder, SavedStage.InitialModel))
+          .writeInto(
+            fs,
+            new Path(folder, SavedStage.InitialModel),
+            copy.map(new Path(_, SavedStage.InitialModel)))
     }
     networkWeights.foreach(write(fs, new Path(folder, SavedStage.NetworkWeights), _))
+    for (file <- model; own <- file.folder if !isOnDriver) {
+      def at(path: Path) =
+        new PartFolder(fs.makeQualified(path).toString, SparkShim.hadoopConf(sparkSession))
+      copy.fold(own)(at).copy(sparkSession.sparkContext, file.parts, at(folder))
+    }
     model.foreach(file => write(fs, new Path(folder, SavedStage.Weights), file.bytes))
     stage.saveRows(folder, isOnDriver)
     write(fs, new Path(folder, SavedStage.Metadata), s"$metadata\n".getBytes(UTF_8))
@@ -89,7 +106,8 @@ private final class StageWriter(stage: NeuralParams, model: Option[ModelFile]) e
     "paramMap" -> SavedStage.encode(stage)(stage.get(_)),
     "defaultParamMap" -> SavedStage.encode(stage)(stage.getDefault(_)),
     SavedStage.NetworkWeights -> networkWeights.map(_.length),
-    "formatVersion" -> SavedStage.FormatVersion)
+    SavedStage.PartFolder -> model.flatMap(_.folder).filter(_ => isOnDriver).map(_.url),
+    "formatVersion" -> (if (model.exists(_.folder.nonEmpty)) SavedStage.FormatVersion else 1))
 
   private def fileSystem(path: String) =
     new Path(path).getFileSystem(SparkShim.hadoopConf(sparkSession))

@@ -43,27 +43,34 @@ trait TrainedNetwork[M <: Model[M]] extends NeuralParams with MLWritable { self:
   /** The columns, outputs, network and history, as the model summary of docs/formats.md. */
   def summaryJson: String = summary.json
 
-  /** A copy of the model's file, `model.safetensors` of docs/formats.md. */
-  def toBytes: Array[Byte] = file.bytes.clone()
+  /** The network and the shapes of its weights, as the model outline of docs/formats.md. */
+  def outlineJson: String = file.outline
+
+  /** The model as one `model.safetensors` of docs/formats.md, if the driver can hold that. */
+  def toBytes: Array[Byte] = file.whole.clone()
 
   /** At most `length` of those bytes; none from the end on. Py4J copies an array several times. */
   def bytesFrom(start: Int, length: Int): Array[Byte] = {
-    val from = start min file.bytes.length
-    Arrays.copyOfRange(file.bytes, from, from + (length min file.bytes.length - from))
+    val bytes = file.whole
+    val from = start min bytes.length
+    Arrays.copyOfRange(bytes, from, from + (length min bytes.length - from))
   }
 
   /** A table of the layers, with what each reads, its shape and the count of its weights. */
-  def describe(): String = ModelContent.of(file)(Description.of)
+  def describe(): String = Description.of(new ModelContent(file))
 
   /**
    * The vectors that were learned for a column: `value`, `index` and `embedding`. Of a categorical
    * column, index 0 is for unseen values and index 1 for null; the `value` of both is null.
    */
-  def embeddings(column: String): DataFrame = ModelContent.of(file)(Embeddings.of(_, column, None))
+  def embeddings(column: String): DataFrame = embeddingsIn(SparkSession.active, column, None)
 
   /** The same for a column with several embeddings, by the node that `describe` shows. */
   def embeddings(column: String, layer: Int): DataFrame =
-    ModelContent.of(file)(Embeddings.of(_, column, Some(layer)))
+    embeddingsIn(SparkSession.active, column, Some(layer))
+
+  private[ml] final def embeddingsIn(session: SparkSession, column: String, layer: Option[Int]) =
+    Embeddings.of(session, file, column, layer)
 
   def setHandleInvalid(value: String): M = set(handleInvalid, value).asInstanceOf[M]
 

@@ -3,14 +3,21 @@ package roundel.progress
 import roundel.jni.Library
 import roundel.util.Json
 
-/** The state of a fit between two steps. Making one verifies the bytes. */
-private[roundel] final class Checkpoint(val bytes: Array[Byte]) {
+/**
+ * The state of a fit between two steps. Making one verifies the bytes.
+ *
+ * @param folder the URL at which its parts are, if it has any
+ */
+private[roundel] final class Checkpoint(val bytes: Array[Byte], val folder: String = "") {
   private val summary = Json.parse(Library.checkpointSummary(bytes))
 
   /** The whole epochs that are done. */
   val epoch: Int = summary.get("epoch").asInt
   val step: Long = summary.get("step").asLong
   val atEpochEnd: Boolean = summary.get("atEpochEnd").asBoolean
+
+  /** The files that the ranks wrote, if the bytes are only a manifest. */
+  val parts: Seq[Part] = Part.parse(summary.path("parts"))
 
   def isOf(dataKey: String, settingsKey: String): Boolean =
     summary.get("dataKey").asText == dataKey && summary.get("settingsKey").asText == settingsKey

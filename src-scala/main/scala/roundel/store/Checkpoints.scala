@@ -5,6 +5,7 @@ import java.util.concurrent.{ConcurrentHashMap, ConcurrentLinkedQueue}
 import scala.concurrent.duration.Duration
 
 import org.apache.hadoop.fs.{FileStatus, Path}
+import org.apache.spark.SparkContext
 
 import roundel.{InvalidInputException, RoundelException}
 import roundel.jni.Library
@@ -13,12 +14,14 @@ import roundel.util.Newest
 
 /**
  * The checkpoints of one `runId`, as one fit uses them. Each pair of data and settings has a folder
- * of its own, and each file is written once, under a name that no other fit uses.
+ * of its own, and each file is written once, under a name that no other fit uses. The ranks
+ * write the parts of a large one, which count once the driver has written their manifest.
  *
  * @param fit what makes this fit's names its own
  * @param keep how many checkpoints stay
  */
 private[roundel] final class Checkpoints(
+    sc: SparkContext,
     store: Store,
     root: Path,
     fit: String,
@@ -43,6 +46,16 @@ private[roundel] final class Checkpoints(
   private def lineages = store.list(root).flatMap(folder => Lineage.parse(folder.getPath.getName))
 
   private def folderOf(plan: PlanSummary) = new Path(root, Lineage.of(plan).name)
+
+  /** Where the ranks write. */
+  def partFolder(plan: PlanSummary): PartFolder =
+    new PartFolder(folderOf(plan).toString, store.conf)
+
+  /** Whether its parts are still there. Another fit of the same run may have pruned them. */
+  def isWhole(checkpoint: Checkpoint): Boolean =
+    checkpoint.parts.isEmpty || new PartFolder(
+      checkpoint.folder,
+      store.conf).holds(checkpoint.parts)
 
   /** The numbers of shards into which the same rows may have been cut for another gang. */
   def otherShardCounts(plan: PlanSummary): Seq[Int] = {
@@ -122,7 +135,7 @@ private[roundel] final class Checkpoints(
       if (checkpoint.atEpochEnd) ""
       else s", so epoch ${checkpoint.epoch + 1} uses some of them twice and others not at all"
     progress.note(s"the rows are those of the checkpoint, in another order$effect")
-    new Checkpoint(Library.checkpointReordered(checkpoint.bytes, planBytes))
+    new Checkpoint(Library.checkpointReordered(checkpoint.bytes, planBytes), checkpoint.folder)
   }
 
   private def explainOthers(plan: PlanSummary): Unit = {
@@ -156,7 +169,7 @@ private[roundel] final class Checkpoints(
     }
     try {
       val checkpoint = read(entry, plan)
-      if (!checkpoint.isBeyond(plan.epochs)) Some(checkpoint)
+      if (!checkpoint.isBeyond(plan.epochs)) Some(verified(checkpoint))
       else passOver(s"it is at ${checkpoint.place}, and epochs is only ${plan.epochs}")
     } catch {
       case e @ (_: InvalidInputException | _: RoundelException) if Store.isDamage(e) =>
@@ -172,9 +185,22 @@ private[roundel] final class Checkpoints(
       refuse(s"it is damaged, with $length bytes in place of ${entry.bytes}")
     val most = (Checkpoint.bytesOf(plan) + SpareBytes) min Int.MaxValue - 8L
     if (length > most) refuse(s"it has $length bytes, and one of this network has at most $most")
-    val checkpoint = new Checkpoint(store.readBytes(entry.status))
+    val checkpoint =
+      new Checkpoint(store.readBytes(entry.status), entry.status.getPath.getParent.toString)
     if (!checkpoint.isOf(entry.lineage.data, plan.settingsKey)) {
       refuse("it is of other data or other settings")
+    }
+    checkpoint
+  }
+
+  private def verified(checkpoint: Checkpoint): Checkpoint = {
+    if (checkpoint.parts.nonEmpty) {
+      val (url, manifest) = (checkpoint.folder, sc.broadcast(checkpoint.bytes))
+      val folder = new PartFolder(url, store.conf)
+      folder.checkLengths(checkpoint.parts)
+      folder.inTasks(sc, checkpoint.parts.indices, "verify a checkpoint") { (files, nth) =>
+        Library.checkpointVerify(manifest.value, url, files, nth)
+      }
     }
     checkpoint
   }
@@ -188,11 +214,12 @@ private[roundel] final class Checkpoints(
   private def write(plan: PlanSummary, checkpoint: Checkpoint): Unit =
     try {
       val name = Entry.name(checkpoint.step, plan.epochs, checkpoint.bytes.length, ownMark, fit)
+      partFolder(plan).checkLengths(checkpoint.parts)
       store.writeDurably(new Path(folderOf(plan), name), checkpoint.bytes)
       prune(plan, checkpoint.step)
       isFailing = false
     } catch {
-      case e: RoundelException =>
+      case e @ (_: InvalidInputException | _: RoundelException) =>
         if (!isFailing) troubles.add(s"the store may lack the latest checkpoints. ${e.getMessage}")
         isFailing = true
     }
@@ -208,6 +235,26 @@ private[roundel] final class Checkpoints(
     val spent =
       bad.filter(e => e.step < step || e.step == step && damaged.contains(e.status.getPath))
     (outdated ++ spent).foreach(entry => store.delete(entry.status.getPath))
+    val folders = folderOf(plan) +: (outdated ++ spent).map(_.status.getPath.getParent)
+    folders.distinct.foreach(pruneParts(_, plan, step))
+  }
+
+  /** Parts of earlier steps that no manifest lists: it was pruned, or never written. */
+  private def pruneParts(folder: Path, plan: PlanSummary, step: Long): Unit = {
+    val all = store.list(folder)
+    val earlier = all.map(_.getPath).map(path => path -> path.getName).collect {
+      case (path, PartsName(at, epochs)) if at.toLong < step && epochs.toLong == plan.epochs =>
+        path -> at.toLong
+    }
+    for ((path, at) <- earlier) {
+      val manifests = all.flatMap(Entry.parse(Lineage.of(plan), _))
+        .filter(e => e.step == at && e.epochs == plan.epochs && e.status.getLen <= SpareBytes)
+      def lists(entry: Entry) =
+        try new Checkpoint(store.readBytes(entry.status)).parts
+            .exists(_.name.startsWith(s"${path.getName}/"))
+        catch { case _: InvalidInputException => false }
+      if (!manifests.exists(lists)) store.delete(path)
+    }
   }
 
   private def report(): Unit =
@@ -224,6 +271,9 @@ private object Checkpoints {
 
   /** Room for the history and the sums of the metrics. */
   private val SpareBytes = 64L << 20
+
+  /** A folder of parts, as the ranks name it. */
+  private val PartsName = """parts-step-(\d{1,18})-epochs-(\d{1,18})-.+""".r
 
   /** The name of a folder. Those of the first release lack `rows`. */
   private final case class Lineage(

@@ -43,7 +43,16 @@ private[roundel] final class Run(
 
   lazy val checkpoints: Checkpoints = {
     val root = new Path(store.checkpoints, runId.getOrElse(id))
-    new Checkpoints(store, root, id, keep, resumption, progress)
+    new Checkpoints(session.sparkContext, store, root, id, keep, resumption, progress)
+  }
+
+  private var model = Option.empty[ModelFolder]
+
+  /** For a model that the ranks write. It goes again unless the fit commits one there. */
+  def modelFolder: ModelFolder = model.getOrElse {
+    val path = new Path(new Path(store.models, runId.getOrElse(id)), s"fit-$id")
+    model = Some(new ModelFolder(store, path))
+    model.get
   }
 
   private var begun = false
@@ -138,6 +147,7 @@ private[roundel] final class Run(
     Storage.despiteInterrupt {
       try checkpoints.flush(if (outcome.isRight) Duration.Inf else Run.FlushAfterFailure)
       finally {
+        progress.warnOfFailure(model.foreach(_.close()))
         progress.warnOfFailure(closeData(outcome.isRight))
         progress.warnOfFailure(store.write(log, ended(outcome)))
       }

@@ -40,6 +40,7 @@ private[roundel] final class Store(session: SparkSession, url: String) {
 
   val data = new Path(root, "data")
   val checkpoints = new Path(root, "checkpoints")
+  val models = new Path(root, "models")
   val runs = new Path(root, "runs")
 
   /** Nothing if the folder does not exist. */

@@ -134,7 +134,7 @@ class PersistenceSuite extends SparkSuite {
     assertRefused(path, "NeuralRegressionModel", "NeuralModel")(NeuralModel.load(path))
     assertRefused(s"$path-not", "no metadata")(NeuralModel.load(s"$path-not"))
     def load(from: String, to: String) = NeuralRegressionModel.load(withMetadata(from, to))
-    assertRefused("version 2", "Upgrade")(load("\"formatVersion\":1", "\"formatVersion\":2"))
+    assertRefused("version 3", "Upgrade")(load("\"formatVersion\":1", "\"formatVersion\":3"))
     assertRefused("'eras'", "Upgrade")(load("\"epochs\"", "\"eras\""))
     assertRefused("'epochs'", "many")(load("\"epochs\":2", "\"epochs\":\"many\""))
     assertRefused("Cannot load")(load("}", ""))

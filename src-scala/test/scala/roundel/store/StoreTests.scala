@@ -14,7 +14,7 @@ import org.apache.spark.sql.DataFrame
 import org.apache.spark.sql.functions.{col, lit, udf}
 import org.apache.spark.sql.roundel.SparkShim
 
-import roundel.{CancelledException, RoundelException, SparkSuite}
+import roundel.{CancelledException, RoundelException, Settings, SparkSuite}
 import roundel.ml.{NeuralRegressionModel, NeuralRegressor, ProgressQueue}
 import roundel.util.{closing, Json}
 
@@ -151,6 +151,19 @@ abstract class StoreTests extends SparkSuite {
     models.foreach(_.write.overwrite().save(path))
     assert(NeuralRegressionModel.load(path).uid == models.last.uid)
     assert(entries(path).map(_.getName).sorted == Seq("metadata", "model.safetensors"))
+  }
+
+  test("ranks write a large model and its checkpoints, which resume, and it is saved and scored") {
+    withSetting(Settings.MaxOnDriver.key, "1b") {
+      val (store, path, lines) = (newUrl(), newUrl(), mutable.Buffer.empty[String])
+      val estimator = quickRegressor.setStore(store).setRunId("large").setVerbose(true)
+      val first = estimator.setNumWorkers(2).fitWithProgress(query, _ => ())
+      estimator.setNumWorkers(3).fitWithProgress(query, lines += _: Unit).save(path)
+      assert(lines.exists(_.startsWith("resuming on 3 workers")))
+      assert(entries(path).exists(_.getName.startsWith("weights-")))
+      val loaded = NeuralRegressionModel.load(path)
+      assert(doubles(loaded.transform(line(8))) == doubles(first.transform(line(8))))
+    }
   }
 
   test("a query that fails leaves no data, though other tasks were still writing") {
