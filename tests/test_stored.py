@@ -7,7 +7,9 @@ a released version never change.
 import datetime
 import json
 import re
+import shutil
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -246,6 +248,41 @@ def test_a_stored_recommender_scores_as_it_did(version, spark):
     np.testing.assert_allclose(found, expected, 1e-5, 1e-5, equal_nan=False)
 
 
+def large(spark, store):
+    """Its weights and its vocabulary are in parts, and it has buckets."""
+    limits = {"store.maxOnDriver": "1b", "vocabulary.maxOnDriver": "2", "table.shardFrom": "1"}
+    both = nn.concat(nn.input("id") / 40, nn.input("name").embedding(2))
+    estimator = NeuralRegressor(network=nn.Network(both.dense(1)), labelCol="y", epochs=2)
+    estimator.setParams(hashBuckets=2, numWorkers=2, store=str(store), runId="stored")
+    for key, value in limits.items():
+        spark.conf.set(f"spark.roundel.{key}", value)
+    try:
+        return estimator.fit(named_rows(spark, 40))
+    finally:
+        for key in limits:
+            spark.conf.unset(f"spark.roundel.{key}")
+
+
+def named_rows(spark, count):
+    return spark.range(0, count, 1, 2).selectExpr("id", "concat('ż', int(id / 8)) name", "id % 3 y")
+
+
+def large_output(model, spark):
+    return np.array(column(model.transform(named_rows(spark, 60)), "prediction")).round(6).tolist()
+
+
+def test_a_stored_model_in_parts_scores_as_it_did_and_its_checkpoint_resumes(spark, tmp_path):
+    folder = STORED / "v2" / "large"
+    expected = json.loads((folder / "outputs.json").read_text())
+    model = NeuralRegressionModel.load(str(folder / "model"))
+    np.testing.assert_allclose(large_output(model, spark), expected, 1e-5, 1e-5)
+    shutil.copytree(folder / "checkpoints", tmp_path / "checkpoints")
+    resumed = large(spark, tmp_path)
+    # Only a fit that has resumed can have the same times.
+    assert resumed.history == model.history
+    np.testing.assert_allclose(large_output(resumed, spark), expected, 1e-5, 1e-5)
+
+
 def test_every_operation_of_the_format_is_in_a_stored_model(spark):
     table = (ROOT / "docs" / "formats.md").read_text().split("| `op` |")[1].split("\n\n")[0]
     cells = [line.split("|")[1] for line in table.splitlines()[2:]]
@@ -261,7 +298,7 @@ def test_every_operation_of_the_format_is_in_a_stored_model(spark):
 
 
 if __name__ == "__main__":
-    session = roundel.configure(SparkSession.builder.master("local[1]")).getOrCreate()
+    session = roundel.configure(SparkSession.builder.master("local[2]")).getOrCreate()
     folder = STORED / sys.argv[1]
     if not (folder / "model").exists():
         fitted = pipeline().fit(rows(session, 40))
@@ -298,5 +335,11 @@ if __name__ == "__main__":
         fitted.save(str(folder / "recommender" / "model"))
         found = np.round(recommender_output(fitted, session), 6).tolist()
         (folder / "recommender" / "outputs.json").write_text(f"{found}\n")
-    for checksum in folder.rglob(".*.crc"):
+    if not (folder := STORED / "v2" / "large").exists():
+        with tempfile.TemporaryDirectory() as store:
+            fitted = large(session, store)
+            fitted.save(str(folder / "model"))
+            (folder / "outputs.json").write_text(f"{large_output(fitted, session)}\n")
+            shutil.copytree(Path(store, "checkpoints"), folder / "checkpoints")
+    for checksum in STORED.rglob(".*.crc"):
         checksum.unlink()

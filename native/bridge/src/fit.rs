@@ -107,13 +107,15 @@ entry_points! {
         options: JString<'local>,
         secret: JByteArray<'local>,
         abort: jlong,
+        files: JObject<'local>,
     ) -> jlong {
         // SAFETY: Java's owner keeps the handle alive.
         let abort = unsafe { handle::borrow::<Abort>(abort) }.clone();
         let (options, plan) = (options.try_to_string(env)?, unseal::<Plan>(env, &plan)?);
         let secret = env.convert_byte_array(secret)?;
         let gang = gang::join_with(&options, &secret, abort, plan.has_sharded_tables())?;
-        Ok(handle::new(Rank::new(plan, gang, serde_json::from_str(&options)?)?))
+        let (resources, mut files) = (serde_json::from_str(&options)?, JavaFiles { env, files: &files });
+        Ok(handle::new(Rank::with_files(plan, gang, resources, &mut files)?))
     }
 
     fn rank_shards(env, rank: jlong) -> JIntArray<'local> {

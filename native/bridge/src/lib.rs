@@ -3,6 +3,7 @@
 //! as the bytes of blocks, and objects as handles; `guard` turns each failure into an exception.
 
 mod c;
+mod census;
 mod convert;
 mod files;
 mod fit;

@@ -42,6 +42,7 @@ entry_points! {
     fn model_bytes(env, model: jlong) -> JByteArray<'local> {
         // SAFETY: Java's owner keeps the handle alive.
         let model: &Arc<Model> = unsafe { handle::borrow(model) };
+        model.check_whole()?;
         Ok(env.byte_array_from_slice(&model.to_bytes())?)
     }
 

@@ -71,8 +71,8 @@ impl Encoder {
                 };
                 layout.inputs.insert(column.name.clone(), input);
             }
-            let lookup = |vocabulary| Lookup::new(vocabulary, column.collation.as_ref());
-            lookups.push(encoding.vocabulary().map(lookup).unwrap_or_default());
+            let lookup = |categories| Lookup::new(categories, column.collation.as_ref());
+            lookups.push(encoding.categories().map(lookup).unwrap_or_default());
             layout.stride += slot.width;
             slots.push(slot);
         }

@@ -37,9 +37,10 @@ pub use encoder::{Encoded, Encoder, Field, Substitutions};
 pub use error::{Complaint, Error, Place, Result};
 pub use imputing::Feature;
 pub use kinds::{
-    Bag, ByClass, Categories, Choices, Class, Dense, Elements, Encoding, Found, HashedCategories,
-    Indexes, MAX_CATEGORIES, MAX_WIDTH, Period, Reading, Sequence, Shape, Shares, Sparse, Step,
-    Steps, Tags, Text, Time, Total, UNSEEN, Vocabulary,
+    Bag, ByClass, Categories, Category, Choices, Class, Content, Dense, Elements, Encoding, Exact,
+    Found, HashedCategories, Indexes, Limits, MAX_CATEGORIES, MAX_TEXT_BYTES, MAX_WIDTH, Period,
+    Reading, Rest, Sequence, Shape, Shares, Sparse, Step, Steps, Tags, Text, Time, Total, UNSEEN,
+    ValueFile, ValueProfile, Vocabulary,
 };
 pub use moments::{Moments, Statistics};
 pub use profile::{InvalidRows, Merger, Profile, Profiler};

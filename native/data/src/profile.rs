@@ -10,8 +10,8 @@ use crate::kinds::{self, ColumnProfile, Sample};
 use crate::row_sample::RowSample;
 use crate::survey::Survey;
 use crate::{
-    Block, Choices, Column, Complaint, Encoding, Error, Found, HandleInvalid, Kind, Objection,
-    Reading, Result, Shape, Split,
+    Block, Categories, Choices, Column, Complaint, Encoding, Error, Found, HandleInvalid, Kind,
+    Limits, Objection, Reading, Result, Shape, Split, ValueProfile,
 };
 
 /// The rows in which one column has something that `handleInvalid` decides on.
@@ -138,6 +138,16 @@ impl Profile {
         Ok(())
     }
 
+    /// What is known of a column's values, if they make a vocabulary whatever they are.
+    pub fn values_mut(&mut self, position: usize) -> Option<&mut ValueProfile> {
+        self.columns[position].categories_mut()
+    }
+
+    /// An earlier model's vocabulary for a column, with the new values of the training rows.
+    pub fn grown(&mut self, position: usize, column: &Column, earlier: &Categories) -> Categories {
+        self.columns[position].grown(column, earlier)
+    }
+
     /// The values of a column that was read as [`Reading::Classes`].
     pub fn classes(&self, position: usize, column: &Column) -> Option<Found> {
         match &self.columns[position] {
@@ -251,6 +261,17 @@ impl Profiler {
     pub fn sampling(mut self, positions: impl Iterator<Item = usize>) -> Self {
         self.profile.sample = RowSample::of(positions);
         self
+    }
+
+    /// Has its vocabularies keep within limits.
+    pub fn limiting(mut self, limits: Limits) -> Self {
+        self.profile.columns.iter_mut().for_each(|column| column.set_limits(limits));
+        self
+    }
+
+    /// As [`Profile::values_mut`].
+    pub fn values_mut(&mut self, position: usize) -> Option<&mut ValueProfile> {
+        self.profile.values_mut(position)
     }
 
     /// Returns whether it is worth reading on. Bad data is noted in the profile and is no error

@@ -31,6 +31,7 @@ const MAX_HEADER_BYTES: u64 = 16 << 20;
 pub enum Kind {
     Model,
     Checkpoint,
+    Vocabulary,
 }
 
 impl Kind {
@@ -38,6 +39,7 @@ impl Kind {
         match self {
             Kind::Model => "model",
             Kind::Checkpoint => "checkpoint",
+            Kind::Vocabulary => "vocabulary",
         }
     }
 

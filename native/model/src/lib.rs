@@ -17,6 +17,7 @@ mod model;
 mod outline;
 pub mod parts;
 mod scorer;
+pub mod vocabulary;
 
 pub use checks::MAX_JSON_BYTES;
 pub use device::{DeviceRequest, usable_gpus};

@@ -150,7 +150,9 @@ impl Model {
         if let Some(fault) = checks::contradiction(&manifest, &graph) {
             return Err(Kind::Model.damaged(fault));
         }
-        if let Some(parts) = file.parts()? {
+        let parts = file.parts()?;
+        large::check_vocabularies(&manifest, parts.as_ref())?;
+        if let Some(parts) = parts {
             large::check_parts(&parts, &graph)?;
             return Ok(Self { parts: Some(parts), ..Self::new(manifest, graph, Vec::new()) });
         }

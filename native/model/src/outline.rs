@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use roundel_data::{Encoding, FIRST_KNOWN, Vocabulary};
+use roundel_data::{Category, Encoding};
 use serde_json::{Value, json};
 
 use crate::{Manifest, Model};
@@ -15,7 +15,7 @@ impl Model {
         let fields = self.fields().iter().map(|field| {
             let rows = match &field.encoding {
                 Encoding::HashedCategories(_) => "buckets",
-                encoding if encoding.vocabulary().is_some() => "values",
+                encoding if encoding.categories().is_some() => "values",
                 _ => "indexes",
             };
             json!({"column": field.column, "rows": rows})
@@ -27,16 +27,16 @@ impl Model {
     /// What some rows of a table stand for, if it is read by the nth field. It is null for a row
     /// that is no single value's.
     pub fn values(&self, field: usize, rows: Range<usize>) -> Value {
-        let encoding = &self.fields()[field].encoding;
-        let value = |row: usize| {
-            let place = row.checked_sub(FIRST_KNOWN as usize);
-            match encoding.vocabulary() {
-                Some(Vocabulary::Integers(all)) => json!(place.and_then(|place| all.get(place))),
-                Some(Vocabulary::Strings(all)) => json!(place.and_then(|place| all.get(place))),
-                None if matches!(encoding, Encoding::HashedCategories(_)) => Value::Null,
-                None => json!(row),
-            }
+        let field = &self.fields()[field];
+        let json = |value| match value {
+            Some(Category::Integer(value)) => json!(value),
+            Some(Category::Text(text)) => json!(text),
+            None => Value::Null,
         };
-        rows.map(value).collect()
+        match (field.encoding.categories(), &field.encoding) {
+            (Some(known), _) => known.values(rows, field.column.kind.is_text()).map(json).collect(),
+            (None, Encoding::HashedCategories(_)) => rows.map(|_| Value::Null).collect(),
+            (None, _) => rows.collect(),
+        }
     }
 }

@@ -6,6 +6,7 @@
 //! [`Server`] and its [`Worker`]s can take the gang's place. Either goes on from a [`Checkpoint`].
 
 mod cadence;
+mod census;
 mod checkpoint;
 mod device;
 mod error;
@@ -30,6 +31,7 @@ mod trainer;
 mod watchdog;
 
 pub use cadence::Intervals;
+pub use census::{Answer, Census, Counter, Tally};
 pub use checkpoint::Checkpoint;
 pub use error::{Error, Result};
 pub use exchange::{Exchange, ThroughHost};

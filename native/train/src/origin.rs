@@ -46,7 +46,8 @@ impl<'a> Origin<'a> {
         })
     }
 
-    pub(crate) fn model(&self) -> Option<&Model> {
+    /// The earlier model, if it is one.
+    pub fn model(&self) -> Option<&Model> {
         if let Origin::Model(model) = self { Some(model) } else { None }
     }
 

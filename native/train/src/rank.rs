@@ -6,6 +6,7 @@ use roundel_collective::Gang;
 use roundel_data::{BatchSampler, Block, Budget, Part};
 use roundel_engine::{Backend, Graph, row_bytes};
 use roundel_model::parts::{Files, LocalFiles};
+use roundel_model::vocabulary::{self, Wanted};
 use serde::Deserialize;
 
 use crate::device::{Device, DeviceAssignment};
@@ -122,7 +123,20 @@ pub struct Rank {
 
 impl Rank {
     /// A rank that has its device, and no rows yet. All ranks must be made together.
-    pub fn new(plan: Plan, mut gang: Gang, resources: Resources) -> Result<Self> {
+    pub fn new(plan: Plan, gang: Gang, resources: Resources) -> Result<Self> {
+        Self::with_files(plan, gang, resources, &mut LocalFiles::default())
+    }
+
+    /// The same, with any large vocabularies in these files.
+    pub fn with_files(
+        mut plan: Plan,
+        mut gang: Gang,
+        resources: Resources,
+        files: &mut dyn Files,
+    ) -> Result<Self> {
+        let folder = resources.folders.model_folder.as_deref().unwrap_or_default();
+        let directory = &resources.spill_directory;
+        vocabulary::attach(&mut plan.fields, (files, folder), directory, Wanted::Keys)?;
         let graph = graph_of(plan.network.clone(), &plan.fields)?;
         let RankSetup { device, feed, names, .. } =
             RankSetup::take(&plan, &graph, &resources, &mut gang)?;

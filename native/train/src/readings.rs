@@ -24,7 +24,7 @@ impl Spec {
         let is_sampled = |&nth: &usize| self.wants_ensemble() && columns[nth].1 == Reading::Numbers;
         let sampled = Vec::from_iter((0..columns.len()).filter(is_sampled));
         let profiler = Profiler::new(columns, self.handle_invalid, self.split(), shards);
-        Ok(profiler.sampling(sampled.into_iter()))
+        Ok(profiler.limiting(self.limits()).sampling(sampled.into_iter()))
     }
 
     fn counts_classes(&self, column: &Column) -> bool {

@@ -87,6 +87,12 @@ pub struct Spec {
     pub(crate) chosen_rate: Option<f64>,
     pub(crate) hidden_layers: Option<Vec<usize>>,
     pub(crate) ensemble_size: Option<usize>,
+    pub(crate) min_count: Option<u64>,
+    pub(crate) max_size: Option<usize>,
+    pub(crate) hash_buckets: Option<u32>,
+    /// Set if the ranks have a store: the most values of a vocabulary that stay out of its files.
+    #[serde(default, skip_serializing)]
+    pub(crate) max_listed: Option<usize>,
     /// Set for a fit that resumes an earlier release's. A plan has it only if it is not the plain one.
     pub(crate) recipe: Option<Recipe>,
     /// Set in a plan whose `patience` the user has not asked for.

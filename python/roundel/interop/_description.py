@@ -58,7 +58,7 @@ def describe(stored: Outline) -> Description:
     return Description("\n".join([*_column_uses(stored), *lines, totals, *_placement(stored)]))
 
 
-def _placement(stored: StoredModel) -> list[str]:
+def _placement(stored: Outline) -> list[str]:
     if not stored.manifest.get("shardedTables"):
         return []
     count = len(stored.manifest["devices"])

@@ -248,7 +248,7 @@ def _input(column: Mapping[str, Any], encoding: Mapping[str, Any]) -> Input:
     return Input(
         name=column["name"],
         kind=ELEMENT_KINDS.get(column["kind"], column["kind"]),
-        encoding=encoding["encoding"],
+        encoding="hashed_categories" if "rest" in encoding else encoding["encoding"],
         width=len(means) or encoding.get("width", 1),
         means=means,
         centers=centers,

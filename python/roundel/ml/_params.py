@@ -111,6 +111,14 @@ class SharedParams(Params):
         "is set",
         TypeConverters.toString,
     )
+    hashBuckets: Param[int] = Param(
+        _UNOWNED,
+        "hashBuckets",
+        "how many vectors (>= 0) the values that a vocabulary lacks are hashed into; with 0 "
+        "they all count as unseen. If unset, one for every ten values that minCount and maxSize"
+        " leave out, and no more than there are known values",
+        TypeConverters.toInt,
+    )
     hiddenLayers: Param[list[int]] = Param(
         _UNOWNED,
         "hiddenLayers",
@@ -146,6 +154,13 @@ class SharedParams(Params):
         " meanwhile. If unset, it does one at a time",
         TypeConverters.toBoolean,
     )
+    maxSize: Param[int] = Param(
+        _UNOWNED,
+        "maxSize",
+        "the most values (>= 1) in each vocabulary; the commonest stay. If unset, there is no "
+        "limit",
+        TypeConverters.toInt,
+    )
     maxStaleness: Param[int] = Param(
         _UNOWNED,
         "maxStaleness",
@@ -161,6 +176,13 @@ class SharedParams(Params):
         "aucpr, f1, rmse or rmspe (of log targets), or an nn.Expression. For a recommender: "
         "recall and ndcg, of the first 10 items or as in recall@50",
         measures_to_strings,
+    )
+    minCount: Param[int] = Param(
+        _UNOWNED,
+        "minCount",
+        "how often (>= 1) a category must occur in the training rows to get a vector of its "
+        "own. If unset, once is enough, but for columns that Roundel chose",
+        TypeConverters.toInt,
     )
     minWorkers: Param[int] = Param(
         _UNOWNED,
@@ -365,6 +387,10 @@ class SharedParams(Params):
         """Gets the value of `handleInvalid`."""
         return self.getOrDefault(self.handleInvalid)
 
+    def getHashBuckets(self) -> int:
+        """Gets the value of `hashBuckets`."""
+        return self.getOrDefault(self.hashBuckets)
+
     def getHiddenLayers(self) -> list[int]:
         """Gets the value of `hiddenLayers`."""
         return self.getOrDefault(self.hiddenLayers)
@@ -385,6 +411,10 @@ class SharedParams(Params):
         """Gets the value of `lockFree`."""
         return self.getOrDefault(self.lockFree)
 
+    def getMaxSize(self) -> int:
+        """Gets the value of `maxSize`."""
+        return self.getOrDefault(self.maxSize)
+
     def getMaxStaleness(self) -> int:
         """Gets the value of `maxStaleness`."""
         return self.getOrDefault(self.maxStaleness)
@@ -392,6 +422,10 @@ class SharedParams(Params):
     def getMetrics(self) -> list[str]:
         """Gets the value of `metrics`."""
         return self.getOrDefault(self.metrics)
+
+    def getMinCount(self) -> int:
+        """Gets the value of `minCount`."""
+        return self.getOrDefault(self.minCount)
 
     def getMinWorkers(self) -> int:
         """Gets the value of `minWorkers`."""

@@ -133,6 +133,15 @@ class SharedSetters(SharedParams):
         """
         return self._set(handleInvalid=value)
 
+    def setHashBuckets(self, value: int) -> Self:
+        """Sets `hashBuckets`.
+
+        How many vectors (>= 0) the values that a vocabulary lacks are hashed into; with 0 they
+        all count as unseen. If unset, one for every ten values that minCount and maxSize leave
+        out, and no more than there are known values.
+        """
+        return self._set(hashBuckets=value)
+
     def setHiddenLayers(self, value: list[int]) -> Self:
         """Sets `hiddenLayers`.
 
@@ -173,6 +182,14 @@ class SharedSetters(SharedParams):
         """
         return self._set(lockFree=value)
 
+    def setMaxSize(self, value: int) -> Self:
+        """Sets `maxSize`.
+
+        The most values (>= 1) in each vocabulary; the commonest stay. If unset, there is no
+        limit.
+        """
+        return self._set(maxSize=value)
+
     def setMaxStaleness(self, value: int) -> Self:
         """Sets `maxStaleness`.
 
@@ -190,6 +207,14 @@ class SharedSetters(SharedParams):
         recall and ndcg, of the first 10 items or as in recall@50.
         """
         return self._set(metrics=value)
+
+    def setMinCount(self, value: int) -> Self:
+        """Sets `minCount`.
+
+        How often (>= 1) a category must occur in the training rows to get a vector of its own.
+        If unset, once is enough, but for columns that Roundel chose.
+        """
+        return self._set(minCount=value)
 
     def setMinWorkers(self, value: int) -> Self:
         """Sets `minWorkers`.
@@ -383,6 +408,7 @@ class ClassifierSetters(ClassifierParams, SharedSetters, UnfittedSetters):
         featuresCol: str | None = None,
         featuresCols: list[str] | None = None,
         handleInvalid: str | None = None,
+        hashBuckets: int | None = None,
         hiddenLayers: list[int] | None = None,
         huberDelta: float | None = None,
         initialModel: Model | None = None,
@@ -391,8 +417,10 @@ class ClassifierSetters(ClassifierParams, SharedSetters, UnfittedSetters):
         learningRate: float | None = None,
         lockFree: bool | None = None,
         loss: Measure | None = None,
+        maxSize: int | None = None,
         maxStaleness: int | None = None,
         metrics: Sequence[Measure] | None = None,
+        minCount: int | None = None,
         minWorkers: int | None = None,
         network: Network | str | Any | None = None,
         numWorkers: int | None = None,
@@ -508,6 +536,7 @@ class RegressorSetters(RegressorParams, SharedSetters, UnfittedSetters):
         featuresCol: str | None = None,
         featuresCols: list[str] | None = None,
         handleInvalid: str | None = None,
+        hashBuckets: int | None = None,
         hiddenLayers: list[int] | None = None,
         huberDelta: float | None = None,
         initialModel: Model | None = None,
@@ -516,8 +545,10 @@ class RegressorSetters(RegressorParams, SharedSetters, UnfittedSetters):
         learningRate: float | None = None,
         lockFree: bool | None = None,
         loss: Measure | None = None,
+        maxSize: int | None = None,
         maxStaleness: int | None = None,
         metrics: Sequence[Measure] | None = None,
+        minCount: int | None = None,
         minWorkers: int | None = None,
         network: Network | str | Any | None = None,
         numWorkers: int | None = None,
@@ -604,6 +635,7 @@ class EstimatorSetters(EstimatorParams, SharedSetters, UnfittedSetters):
         featuresCol: str | None = None,
         featuresCols: list[str] | None = None,
         handleInvalid: str | None = None,
+        hashBuckets: int | None = None,
         hiddenLayers: list[int] | None = None,
         huberDelta: float | None = None,
         initialModel: Model | None = None,
@@ -613,8 +645,10 @@ class EstimatorSetters(EstimatorParams, SharedSetters, UnfittedSetters):
         lockFree: bool | None = None,
         lossWeights: list[float] | None = None,
         losses: Sequence[Measure] | None = None,
+        maxSize: int | None = None,
         maxStaleness: int | None = None,
         metrics: Sequence[Measure] | None = None,
+        minCount: int | None = None,
         minWorkers: int | None = None,
         network: Network | str | Any | None = None,
         numWorkers: int | None = None,
@@ -691,6 +725,7 @@ class RecommenderSetters(RecommenderParams, SharedSetters, UnfittedSetters):
         featuresCol: str | None = None,
         featuresCols: list[str] | None = None,
         handleInvalid: str | None = None,
+        hashBuckets: int | None = None,
         hiddenLayers: list[int] | None = None,
         historyCol: str | None = None,
         huberDelta: float | None = None,
@@ -701,8 +736,10 @@ class RecommenderSetters(RecommenderParams, SharedSetters, UnfittedSetters):
         keepBest: str | None = None,
         learningRate: float | None = None,
         lockFree: bool | None = None,
+        maxSize: int | None = None,
         maxStaleness: int | None = None,
         metrics: Sequence[Measure] | None = None,
+        minCount: int | None = None,
         minWorkers: int | None = None,
         negatives: int | None = None,
         network: Network | str | Any | None = None,

@@ -96,7 +96,9 @@ c_entry_points! {
     /// `model` must be a live handle.
     fn roundel_model_bytes(model: i64, file: Sink) {
         // SAFETY: the caller's promise.
-        file.give(unsafe { handle::borrow::<Model>(model) }.to_bytes());
+        let model = unsafe { handle::borrow::<Model>(model) };
+        model.trained().check_whole()?;
+        file.give(model.to_bytes());
         Ok(())
     }
 

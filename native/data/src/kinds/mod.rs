@@ -11,6 +11,8 @@ mod categories;
 mod classes;
 mod indexes;
 mod numbers;
+mod rest;
+mod selection;
 mod sequence;
 mod shares;
 mod tags;
@@ -22,12 +24,17 @@ mod words;
 use arrow_array::Array;
 pub use bag::Bag;
 pub use calendar::Period;
-pub use categories::{Categories, MAX_CATEGORIES, UNSEEN, Vocabulary};
+pub use categories::{
+    Categories, Category, MAX_CATEGORIES, MAX_TEXT_BYTES, Profile as ValueProfile, UNSEEN,
+    Vocabulary,
+};
 pub(crate) use categories::{Lookup, visit_keys};
 pub use classes::{ByClass, Class, Found, Total};
 pub use indexes::Indexes;
 pub use numbers::{Dense, MAX_WIDTH, Shape, Sparse};
 pub(crate) use numbers::{objection, odd_rows, shape, usual_shape};
+pub use rest::{Content, Rest, ValueFile};
+pub use selection::{Exact, Limits};
 pub use sequence::{Elements, Sequence, Step, Steps};
 use serde::{Deserialize, Serialize};
 pub use shares::Shares;
@@ -185,6 +192,23 @@ impl ColumnProfile {
         }
     }
 
+    pub fn set_limits(&mut self, limits: Limits) {
+        match self {
+            Self::Values(values) => values.limits = limits,
+            other => other.categories_mut().into_iter().for_each(|own| own.limits = limits),
+        }
+    }
+
+    /// An earlier vocabulary, with the new values that it has seen.
+    pub fn grown(&mut self, column: &Column, earlier: &Categories) -> Categories {
+        match self {
+            Self::Values(values) => values.categories(Some(earlier)),
+            other => other
+                .categories_mut()
+                .map_or(earlier.clone(), |own| own.categories(column, Some(earlier))),
+        }
+    }
+
     /// Whether merging it takes no sums of floats, and so may happen in any order.
     pub fn merges_in_any_order(&self) -> bool {
         match self {
@@ -261,10 +285,6 @@ pub(crate) trait Encode {
         None
     }
 
-    fn vocabulary(&self) -> Option<&Vocabulary> {
-        None
-    }
-
     /// What encodes it on a device; otherwise the host does.
     fn rule(&self) -> Option<Rule<'_>> {
         None
@@ -338,8 +358,21 @@ impl Encoding {
         self.kind().table_size()
     }
 
-    /// Its known values, if it gives the indexes of categories.
-    pub fn vocabulary(&self) -> Option<&Vocabulary> {
-        self.kind().vocabulary()
+    /// Its vocabulary, if it gives the indexes of categories.
+    pub fn categories(&self) -> Option<&Categories> {
+        match self {
+            Self::Categories(own)
+            | Self::Sequence(Sequence { step: Step::Categories(own), .. }) => Some(own),
+            _ => None,
+        }
+    }
+
+    /// The same, to change.
+    pub fn categories_mut(&mut self) -> Option<&mut Categories> {
+        match self {
+            Self::Categories(own)
+            | Self::Sequence(Sequence { step: Step::Categories(own), .. }) => Some(own),
+            _ => None,
+        }
     }
 }

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::categories::{self, Categories, UNSEEN};
 use super::indexes::{Indexes, not_an_index};
 use super::numbers::{Dense, MAX_WIDTH, check_known};
-use super::{Choices, Encode, Encoding, Observe, Reject, Sample, Vocabulary};
+use super::{Choices, Encode, Encoding, Observe, Reject, Sample};
 use crate::arithmetic::{Affine, index_word, is_index, is_valid};
 use crate::cells::{Cell, Numbers, unexpected};
 use crate::encoder::Writer;
@@ -214,7 +214,7 @@ impl Observe for Profile {
                 Step::Dense(Dense { means, factors: None })
             }
             Elements::Indexes(size) => Step::Indexes(Indexes { width: self.steps.width, size }),
-            Elements::Categories => Step::Categories(self.categories.stored(column)),
+            Elements::Categories => Step::Categories(self.categories.categories(column, None)),
         };
         let max_length = self.steps.max_length.unwrap_or(self.longest);
         Ok(Encoding::Sequence(Sequence { max_length, step }))
@@ -312,10 +312,6 @@ impl Encode for Sequence {
 
     fn table_size(&self) -> Option<usize> {
         self.step().table_size()
-    }
-
-    fn vocabulary(&self) -> Option<&Vocabulary> {
-        self.step().vocabulary()
     }
 
     fn affine(&self, position: usize) -> Option<Affine> {

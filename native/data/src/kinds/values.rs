@@ -4,14 +4,14 @@
 use std::borrow::Cow;
 use std::mem::take;
 
-use ahash::AHashMap;
 use arrow_array::Array;
 use serde::{Deserialize, Serialize};
 
-use super::buckets::{BUCKETS, Counts, Known, Token, least_rows};
+use super::buckets::{BUCKETS, Counts, Known, least_rows};
 use super::categories::{Category, FIRST_KNOWN, NULL, UNSEEN, visit};
+use super::selection::{Exact, Limits};
 use super::words::{self, Tokenizer};
-use super::{Categories, Choices, Encode, Encoding, Observe, Reject, Sample, Vocabulary, text};
+use super::{Categories, Choices, Encode, Encoding, Observe, Reject, Sample, text};
 use crate::encoder::Writer;
 use crate::sketch::Sketch;
 use crate::{Collation, Column, Objection, Result};
@@ -23,77 +23,6 @@ const MOST_TEXT_BYTES: usize = 8 << 20;
 const MOST_BUCKETS: u32 = 1 << 18;
 /// In fewer rows, a category may well have a value for each.
 const LEAST_ROWS_FOR_IDS: u64 = 20;
-
-fn hash(value: &Category, collation: Option<&Collation>) -> u64 {
-    match (value, collation) {
-        (Category::Integer(value), _) => Token::Value.hash(&value.to_le_bytes()),
-        (Category::Text(text), None) => Token::Value.hash(text.as_bytes()),
-        (Category::Text(text), Some(by)) => Token::Value.hash(by.key(text).as_bytes()),
-    }
-}
-
-/// The rows of each value.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-struct Exact {
-    integers: AHashMap<i64, u64>,
-    strings: AHashMap<String, u64>,
-    text_bytes: usize,
-}
-
-impl Exact {
-    fn add(&mut self, value: Category, rows: u64) {
-        match value {
-            Category::Integer(value) => *self.integers.entry(value).or_default() += rows,
-            Category::Text(text) => match self.strings.get_mut(text.as_ref()) {
-                Some(count) => *count += rows,
-                None => {
-                    self.text_bytes += text.len();
-                    self.strings.insert(text.into_owned(), rows);
-                }
-            },
-        }
-    }
-
-    fn iter(&self) -> impl Iterator<Item = (Category<'_>, u64)> {
-        let integers = self.integers.iter().map(|(&value, &n)| (Category::Integer(value), n));
-        integers.chain(self.strings.iter().map(|(text, &n)| (Category::Text(text.into()), n)))
-    }
-
-    fn len(&self) -> usize {
-        self.integers.len() + self.strings.len()
-    }
-
-    /// With the strings that are equal under the collation joined, under the first spelling.
-    fn collated(&self, collation: Option<&Collation>) -> Cow<'_, Self> {
-        let Some(collation) = collation else { return Cow::Borrowed(self) };
-        let mut joined = AHashMap::<_, (&String, u64)>::new();
-        for (text, rows) in &self.strings {
-            let (first, count) = joined.entry(collation.key(text)).or_insert((text, 0));
-            (*first, *count) = (text.min(*first), *count + rows);
-        }
-        let strings = joined.into_values().map(|(text, rows)| (text.clone(), rows)).collect();
-        Cow::Owned(Self { strings, ..Self::default() })
-    }
-
-    /// The rows whose value is in at least so many.
-    fn rows_of_common(&self, least: u64) -> u64 {
-        self.iter().map(|(_, rows)| rows).filter(|&rows| rows >= least).sum()
-    }
-
-    fn vocabulary(&self, least: u64) -> Vocabulary {
-        fn common<T: Clone + Ord>(counts: &AHashMap<T, u64>, least: u64) -> Vec<T> {
-            let common = counts.iter().filter(|(_, rows)| **rows >= least);
-            let mut values = Vec::from_iter(common.map(|(value, _)| value.clone()));
-            values.sort_unstable();
-            values
-        }
-        if self.integers.is_empty() {
-            Vocabulary::Strings(common(&self.strings, least))
-        } else {
-            Vocabulary::Integers(common(&self.integers, least))
-        }
-    }
-}
 
 /// What is kept of values that are too many to keep. It is the same whenever they became so.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -115,7 +44,7 @@ impl Hashes {
     ) {
         let mut tokenizer = Tokenizer::default();
         for (value, rows) in values {
-            let hash = hash(&value, collation);
+            let hash = value.key(collation);
             self.buckets.add(hash as u32 % BUCKETS, rows);
             self.distinct.insert(hash, 0.0);
             let Category::Text(text) = value else { continue };
@@ -140,6 +69,7 @@ impl Hashes {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Profile {
     collation: Option<Collation>,
+    pub(super) limits: Limits,
     /// The rows that are not null.
     rows: u64,
     nulls: u64,
@@ -151,6 +81,7 @@ pub struct Profile {
 impl Profile {
     pub fn merge(&mut self, other: Self) {
         self.collation = self.collation.take().or(other.collation);
+        self.limits = self.limits.or(other.limits);
         self.rows += other.rows;
         self.nulls += other.nulls;
         other.exact.iter().for_each(|(value, rows)| self.exact.add(value, rows));
@@ -179,7 +110,12 @@ impl Profile {
     }
 
     fn least_rows(&self) -> u64 {
-        least_rows(self.rows + self.nulls)
+        self.limits.min_count.unwrap_or(least_rows(self.rows + self.nulls))
+    }
+
+    /// Its vocabulary, after an earlier one. Values that have been hashed add nothing.
+    pub fn categories(&self, earlier: Option<&Categories>) -> Categories {
+        self.exact.select(earlier, (self.least_rows(), self.limits), self.collation.as_ref())
     }
 
     /// The profile of its words, if it is text: values of several words, of which many are rare.
@@ -213,6 +149,9 @@ impl Profile {
         if known.0.len() > most {
             buckets = MOST_BUCKETS;
             known = hashes.buckets.folded(buckets).common(least, most);
+        }
+        if let Some(size) = self.limits.max_size.filter(|&size| size < known.0.len()) {
+            known = hashes.buckets.folded(buckets).common(least, size);
         }
         HashedCategories { buckets, known, collation: self.collation.clone() }
     }
@@ -266,11 +205,7 @@ impl Observe for Profile {
         Ok(match (self.as_text(), &self.hashes) {
             (Some(text), _) => Encoding::Text(text.stored()),
             (None, Some(hashes)) => Encoding::HashedCategories(self.hashed(hashes)),
-            (None, None) => {
-                let exact = self.exact.collated(self.collation.as_ref());
-                let vocabulary = exact.vocabulary(self.least_rows()).into();
-                Encoding::Categories(Categories { vocabulary })
-            }
+            (None, None) => Encoding::Categories(self.categories(None)),
         })
     }
 }
@@ -310,7 +245,7 @@ impl Encode for HashedCategories {
         let (words, counts) = (&mut writer.out.rows.words[..], &mut writer.out.substitutions);
         visit(writer.array, |row, value| {
             let index = value.map_or(NULL, |value| {
-                let bucket = hash(&value, self.collation.as_ref()) as u32 % self.buckets;
+                let bucket = value.key(self.collation.as_ref()) as u32 % self.buckets;
                 self.known.place(bucket).map_or(UNSEEN, |place| FIRST_KNOWN + place as u32)
             });
             words[row * stride + offset] = f32::from_bits(index);

@@ -17,6 +17,7 @@ mod recipe;
 mod tables;
 mod towers;
 mod uses;
+pub mod vocabularies;
 mod warm;
 mod warnings;
 
@@ -27,7 +28,7 @@ use members::Folds;
 pub use placement::LAZY_FROM_ROWS;
 pub use recipe::Recipe;
 use roundel_collective::Gang;
-use roundel_data::{Encoder, Encoding, Field, Profile, Role, Split, Vocabulary};
+use roundel_data::{Categories, Encoder, Encoding, Field, Profile, Role, Split};
 use roundel_engine::{
     Backend, Graph, Input, Layout, Loss, Network, Node, Objective, Op, Slot, Supervision,
 };
@@ -82,19 +83,27 @@ impl Plan {
     /// keeps that one's vocabularies and scaling, without which its weights would mean nothing.
     pub fn new(mut spec: Spec, mut profile: Profile, origin: Option<&Origin>) -> Result<Self> {
         let model = origin.and_then(Origin::model);
-        let earlier = model.map(|model| warm::Earlier::new(&mut spec, model));
+        let mut earlier = model.map(|model| warm::Earlier::new(&mut spec, model));
         if spec.epochs == Some(0) && origin.is_none() {
             return Err(invalid!(
                 "epochs must be at least 1, unless there are weights to start from."
             ));
         }
         check_rows(&spec, &profile)?;
-        tables::share_vocabularies(&spec, &mut profile)?;
+        if model.is_none() {
+            tables::share_vocabularies(&spec, &mut profile)?;
+        }
 
         let mut fields = match model {
             Some(model) => warm::inputs(&spec, &profile, model)?,
             None => fields::inputs(&spec, &profile)?,
         };
+        let mut notes = Vec::new();
+        if let Some((model, earlier)) = model.zip(earlier.as_mut()) {
+            notes = vocabularies::grow((&spec, model), &mut profile, &mut fields)?;
+            fill_in_sizes(&mut earlier.network, &fields);
+            vocabularies::follow_owners(&mut earlier.network, &fields);
+        }
         if model.is_none() && !spec.wants_ensemble() && fields::has_spared(&spec, &profile, &fields)
         {
             spec.spares_rare_values = Some(true);
@@ -119,6 +128,9 @@ impl Plan {
             (None, None) => defaults::network(&spec, &fields, &labels, &profile)?,
         };
         fill_in_sizes(&mut network, &fields);
+        if model.is_some() {
+            vocabularies::follow_owners(&mut network, &fields);
+        }
         if let Some(levels) = &spec.quantiles {
             network = quantiles::append(&graph_of(network, &fields)?, levels)?;
         }
@@ -170,7 +182,7 @@ impl Plan {
         warnings.extend(earlier.into_iter().flat_map(|earlier| earlier.warnings));
         let column_uses = uses::all(&spec, &profile, &fields);
         warnings.extend(classes.iter().filter_map(|classes| classes.warning(rows)));
-        let mut notes = Vec::from_iter(classes.iter().filter_map(Classes::note));
+        notes.extend(classes.iter().filter_map(Classes::note));
         notes.extend(warnings::imputed_counts(&spec, &profile, &fields));
         let loss_flops =
             towers.as_ref().map_or(0, |t| t.flops_per_row(&graph, batch_size.min(rows)));
@@ -185,6 +197,7 @@ impl Plan {
             "validationRows": profile.validation_rows,
             "weights": graph.weights().count(),
             "modelBytes": size_of::<f32>() * graph.weights().total_len() + json_len(&fields),
+            "hasVocabularyFiles": vocabularies::are_in_files(&spec, &fields)?,
             "epochs": epochs,
             "batchSize": batch_size,
             "notes": notes,
@@ -372,7 +385,7 @@ fn fill_in_sizes(network: &mut Network, fields: &[Field]) {
         let encoding = column_read_by(network, id).and_then(|name| inputs.get(name));
         match (&mut network.nodes[id].op, encoding) {
             (Op::Embedding(embedding), Some(encoding)) => {
-                embedding.size = encoding.vocabulary().map(Vocabulary::size).or(embedding.size);
+                embedding.size = encoding.categories().map(Categories::size).or(embedding.size);
             }
             (Op::Sequence(sequence), Some(Encoding::Sequence(stored))) => {
                 sequence.max_length = Some(stored.max_length);

@@ -75,8 +75,12 @@ fn description(Field { column, encoding, source }: &Field, profile: &Profile) ->
     match encoding {
         Encoding::Categories(categories) => {
             let is_pooled = profile.pooled_share(*source).is_some_and(|share| share > 0.0);
-            let values = known("value", categories.vocabulary.size() - 2);
-            let pooled = if is_pooled { ", with rarer ones pooled" } else { "" };
+            let values = known("value", categories.known());
+            let pooled = match categories.rest.as_ref().map_or(0, |rest| rest.buckets as usize) {
+                0 if is_pooled => ", with rarer ones pooled".into(),
+                0 => String::new(),
+                buckets => format!(", with others hashed into {}", known("bucket", buckets)),
+            };
             let hint = match holds_numbers(&categories.vocabulary) {
                 true => " (these strings are numbers: if they are amounts, cast the column)",
                 false => "",

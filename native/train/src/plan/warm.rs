@@ -112,7 +112,7 @@ pub fn inputs(spec: &Spec, profile: &Profile, model: &Model) -> Result<Vec<Field
             (Reading::Sequence(steps), Encoding::Sequence(stored)) => {
                 let max_length = steps.max_length.or(Some(stored.max_length));
                 Steps { max_length, ..steps } == stored.steps()
-                    && (encoding.vocabulary().is_none() || column.kind == old.kind)
+                    && (encoding.categories().is_none() || column.kind == old.kind)
             }
             (_, Encoding::Indexes { .. }) => spec.network.is_none() && column.kind == old.kind,
             _ => false,

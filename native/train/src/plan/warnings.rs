@@ -154,7 +154,8 @@ fn skipped_rows(spec: &Spec, profile: &Profile, fields: &[Field]) -> Option<Stri
 
 fn identifier(profile: &Profile, field: &Field) -> Option<String> {
     let (distinct, rows) = (profile.distinct(field.source) as u64, profile.rows());
-    (rows >= LEAST_ROWS_FOR_IDS && 2 * distinct > rows).then(|| {
+    let known = field.encoding.categories()?.known() as u64;
+    (rows >= LEAST_ROWS_FOR_IDS && 2 * distinct.min(known) > rows).then(|| {
         format!(
             "The categorical column '{}' has {distinct} distinct values in {rows} training rows, \
              so the network can learn those rows by heart. Leave it out if it is an identifier.",

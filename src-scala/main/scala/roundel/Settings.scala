@@ -186,6 +186,13 @@ object Settings {
       "than this, or than the driver can hold. If unset, it is 128m.",
     least = 1)
 
+  val MaxListed = new Count(
+    "spark.roundel.vocabulary.maxOnDriver",
+    1000000,
+    1,
+    "In a fit with a store, the executors build a vocabulary of more values than this, or than a " +
+      "million, and keep it in files. Lower it if many columns together are too much for the driver.")
+
   val StoreMaxAge = new Timeout(
     "spark.roundel.store.maxAge",
     "0",
@@ -265,7 +272,7 @@ object Settings {
   def all: Seq[Setting] =
     Seq(WorkerMemory, SlotsTimeout, StartTimeout, PeerTimeout, HeartbeatTimeout, StallWarning) ++
       Seq(Nccl, CheckpointEpochs, CheckpointInterval, CheckpointSteps, CheckpointsKept) ++
-      Seq(MaxOnDriver, StoreMaxAge, StoreMaxSize, ShardFrom) ++
+      Seq(MaxOnDriver, MaxListed, StoreMaxAge, StoreMaxSize, ShardFrom) ++
       Seq(MaxRestarts, ShrinkAfter, ReplaceExecutors, Tls, PlainNccl, SharedMemory, Compression) ++
       Seq(TimelineDirectory, TimelineSpans, NativeDirectory) ++ DeviceSettings.all
 }

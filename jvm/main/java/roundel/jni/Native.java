@@ -44,6 +44,28 @@ final class Native {
 
   static native byte[] mergerFinish(long merger);
 
+  /** {@link Census} describes these. */
+  static native byte[] censusNew(String spec, byte[] profile, byte[] model);
+
+  static native String censusSummary(byte[] census);
+
+  static native byte[] censusDecide(byte[] census, byte[] answers);
+
+  static native byte[] censusComplete(byte[] census, byte[] answers, byte[] profile);
+
+  static native long counterNew(String spec, byte[] census);
+
+  static native boolean counterObserve(long counter, byte[] block);
+
+  /** For each partition: the length of its records as an int, and then those. */
+  static native byte[] counterDrain(long counter);
+
+  static native long tallyNew(byte[] census, int partition);
+
+  static native void tallyAdd(long tally, byte[] records);
+
+  static native byte[] tallyFinish(long tally, PartFiles files, String folder, String name);
+
   /** Settles everything that the spec left to the data, or to an earlier model if not null. */
   static native byte[] plan(String spec, byte[] profile, byte[] model);
 
@@ -77,7 +99,8 @@ final class Native {
   static native void abortTrigger(long abort);
 
   /** Returns when the whole gang has met. Keeps no reference to the abort handle itself. */
-  static native long rankJoin(byte[] plan, String options, byte[] secret, long abort);
+  static native long rankJoin(
+      byte[] plan, String options, byte[] secret, long abort, PartFiles files);
 
   /** The shards that the gang has settled on for this rank. */
   static native int[] rankShards(long rank);

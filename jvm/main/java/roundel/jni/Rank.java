@@ -4,7 +4,12 @@ package roundel.jni;
 public final class Rank extends Handle {
   /** Returns when the whole gang has met. */
   public Rank(byte[] plan, String options, byte[] secret, Abort abort) {
-    super(() -> abort.callShared(handle -> Native.rankJoin(plan, options, secret, handle)));
+    this(plan, options, secret, abort, null);
+  }
+
+  /** The same for a plan whose vocabularies may lie in files. */
+  public Rank(byte[] plan, String options, byte[] secret, Abort abort, PartFiles files) {
+    super(() -> abort.callShared(handle -> Native.rankJoin(plan, options, secret, handle, files)));
   }
 
   /**

@@ -17,7 +17,7 @@ import roundel.progress.{PlanSummary, Progress}
 import roundel.score.ModelFile
 import roundel.store.{Checkpoints, PartFolder, Query, Run}
 import roundel.ui.{Monitor, Timeline}
-import roundel.util.{closing, Watcher}
+import roundel.util.{closing, Json, Watcher}
 
 /**
  * One fit, from the user's query or files to the model: pack, plan, deal and train.
@@ -55,7 +55,7 @@ private[roundel] final class Fit(
       val query = Query(source, inputs, roles.map(_._2))
       execute(query.data, "fit") {
         val table = ParquetTable(session, run.prepare(query), query.roles)
-        spec -> new ParquetShards(sc, table, spec, numWorkers, run.title)
+        withLimit(spec) -> new ParquetShards(sc, table, withLimit(spec), numWorkers, run.title)
       }
     }
 
@@ -68,8 +68,16 @@ private[roundel] final class Fit(
       val files = Listing(session, path)
       run.foreach(_.reads(path, files))
       val table = ParquetTable.choosing(session, files, rolesOf)
-      val spec = specOf(table.columns)
+      val spec = withLimit(specOf(table.columns))
       spec -> new ParquetShards(sc, table, spec, numWorkers, _.toString)
+    }
+
+  /** Tells a spec that its vocabularies can be kept in files, if they can. */
+  private def withLimit(spec: String): String =
+    if (run.isEmpty || request.usesServer) spec
+    else {
+      val limit = "maxListed" -> Settings.MaxListed.of(session)
+      Json.obj(Json.fields(Json.parse(spec)) :+ limit: _*).toString
     }
 
   /** Trains on the shards that `open` gives with their spec, as an action on `data`. */
@@ -102,7 +110,8 @@ private[roundel] final class Fit(
       // Training needs no such watch, as each of its waits has a deadline.
       val (spec, opened) = SchedulerThreads.watching(open)
       var shards = opened
-      def profile() = SchedulerThreads.watching(shards.profile())
+      val vocabularies = new Vocabularies(sc, spec, request, run, progress)
+      def profile() = SchedulerThreads.watching(vocabularies.complete(shards.profile(), shards))
       def plan() = Plan(spec, profile(), origin, run.map(_.checkpoints))
       try {
         val first = run.fold(plan()) { run =>
@@ -111,6 +120,7 @@ private[roundel] final class Fit(
             resumable(run.checkpoints, shards, () => plan())
           }
         }
+        if (first.summary.hasVocabularyFiles) vocabularies.inherit()
         packing.close()
         train(shards, first, () => closing(ConcurrentFits.packing.enter())(_ => plan()))
       } catch { case e: InvalidInputException => throw shards.locate(e) }
@@ -133,7 +143,8 @@ private[roundel] final class Fit(
   private def train(shards: Shards, plan: Plan, replan: () => Plan): ModelFile = {
     val (heap, size) = (Heap.of(sc), plan.summary.modelBytes)
     val start = origin.fold(0L)(_.length.toLong)
-    val isLarge = size > settings.maxOnDriver || !heap.holds(size, start)
+    val isLarge =
+      plan.summary.hasVocabularyFiles || size > settings.maxOnDriver || !heap.holds(size, start)
     val folder = run.filter(_ => isLarge && !request.usesServer).map(_.modelFolder)
     heap.checkModel(if (folder.isEmpty) size else 0, start, broadcastsOrigin = !request.usesServer)
       .foreach(progress.warn)

@@ -74,13 +74,15 @@ private final class RankTask(
           work.checkpoint.foreach(bytes => rank.resume(bytes.value, work.folders.start))
           work.model.foreach(bytes => rank.startFrom(bytes.value, work.folders.start))
         }
-        closing(new HadoopFiles(work.folders.conf.map(_.value).orNull))(rank.train)
+        closing(files())(rank.train)
       }
     }
   }
 
+  private def files() = new HadoopFiles(work.folders.conf.map(_.value).orNull)
+
   private def join(plan: Array[Byte], options: String, context: TaskContext, abort: Abort): Rank =
-    try new Rank(plan, options, secret, abort)
+    try closing(files())(new Rank(plan, options, secret, abort, _))
     catch {
       case _: RoundelException | _: InvalidInputException
           if context.attemptNumber() > 0 || context.stageAttemptNumber() > 0 =>

@@ -297,6 +297,9 @@ trait NeuralTrainer[M <: Model[M]] extends NeuralParams with WarmStartParams wit
     val plain = Seq[Param[_]](
       hiddenLayers,
       ensembleSize,
+      minCount,
+      maxSize,
+      hashBuckets,
       huberDelta,
       variancePower,
       metrics,

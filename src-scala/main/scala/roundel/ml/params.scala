@@ -85,6 +85,27 @@ trait NetworkParams extends Params {
       "side, and their outputs are averaged. If unset, it follows from the size of the data",
     inRange[Int](1, 64))
 
+  final val minCount = new IntParam(
+    this,
+    "minCount",
+    "how often (>= 1) a category must occur in the training rows to get a vector of its own. If " +
+      "unset, once is enough, but for columns that Roundel chose",
+    gtEq[Int](1))
+
+  final val maxSize = new IntParam(
+    this,
+    "maxSize",
+    "the most values (>= 1) in each vocabulary; the commonest stay. If unset, there is no limit",
+    gtEq[Int](1))
+
+  final val hashBuckets = new IntParam(
+    this,
+    "hashBuckets",
+    "how many vectors (>= 0) the values that a vocabulary lacks are hashed into; with 0 they all " +
+      "count as unseen. If unset, one for every ten values that minCount and maxSize leave out, " +
+      "and no more than there are known values",
+    gtEq[Int](0))
+
   final val metrics = new StringArrayParam(
     this,
     "metrics",
@@ -112,6 +133,9 @@ trait NetworkParams extends Params {
   final def getNetwork: String = $(network)
   final def getHiddenLayers: Array[Int] = $(hiddenLayers)
   final def getEnsembleSize: Int = $(ensembleSize)
+  final def getMinCount: Int = $(minCount)
+  final def getMaxSize: Int = $(maxSize)
+  final def getHashBuckets: Int = $(hashBuckets)
   final def getMetrics: Array[String] = $(metrics)
   final def getHuberDelta: Double = $(huberDelta)
   final def getVariancePower: Double = $(variancePower)

@@ -19,7 +19,8 @@ private[roundel] final case class PlanSummary(
     splitsByPosition: Boolean = false,
     scheduleSpansEpochs: Boolean = false,
     notes: Seq[String] = Nil,
-    columnUses: Seq[(String, String)] = Nil)
+    columnUses: Seq[(String, String)] = Nil,
+    hasVocabularyFiles: Boolean = false)
 
 private[roundel] object PlanSummary {
   def parse(text: String): PlanSummary = {
@@ -40,6 +41,7 @@ private[roundel] object PlanSummary {
       splitsByPosition = json.path("splitsByPosition").asBoolean,
       scheduleSpansEpochs = json.path("scheduleSpansEpochs").asBoolean,
       notes = Json.elements(json.path("notes")).map(_.asText),
-      columnUses = ColumnUses.parse(json.path("columnUses")))
+      columnUses = ColumnUses.parse(json.path("columnUses")),
+      hasVocabularyFiles = json.path("hasVocabularyFiles").asBoolean)
   }
 }

@@ -163,6 +163,15 @@ class InputsSuite extends SparkSuite {
     assert(reads.sum < 2100000)
   }
 
+  test("with maxSize, more values than a profile holds are counted in a shuffle") {
+    val data = spark.range(0, 1100000, 1, 2).selectExpr("if(id < 60, id % 3, id) as c", "1 as y")
+    val estimator = regressor.setFeaturesCols(Array.empty[String]).setCategoricalCols(Array("c"))
+      .setNetwork(Network(nn.input("c").embedding(1))).setEpochs(1).setBatchSize(100000)
+    val table = estimator.setMaxSize(3).fit(data).embeddings("c").collect().map(_.get(0))
+    assert(table.toSeq == Seq[Any](null, null, null, null, null, 0L, 1L, 2L))
+    assertRefused("'c'", "store")(estimator.setMaxSize(1050000).fit(data))
+  }
+
   test("a source that gives other rows each time is trained on as it was counted") {
     val seen = spark.sparkContext.collectionAccumulator[String]
     val draw = udf { () =>
