@@ -17,7 +17,7 @@ private[roundel] final class Checkpoint(val bytes: Array[Byte], val folder: Stri
   val atEpochEnd: Boolean = summary.get("atEpochEnd").asBoolean
 
   /** The files that the ranks wrote, if the bytes are only a manifest. */
-  val parts: Seq[Part] = Part.parse(summary.path("parts"))
+  val parts: Seq[StoredPart] = StoredPart.parse(summary.path("parts"))
 
   def isOf(dataKey: String, settingsKey: String): Boolean =
     summary.get("dataKey").asText == dataKey && summary.get("settingsKey").asText == settingsKey

@@ -14,7 +14,7 @@ import org.apache.spark.sql.roundel.SparkShim
 import roundel.InvalidInputException
 import roundel.device.RowDevice
 import roundel.jni.OpenModel
-import roundel.progress.Part
+import roundel.progress.StoredPart
 import roundel.store.PartFolder
 import roundel.util.{closing, Json}
 
@@ -30,7 +30,10 @@ private[roundel] final class ModelFile(
 
   /** Also verifies the bytes. */
   @transient private lazy val facts = closing(new OpenModel(bytes)) { model =>
-    (new ModelSummary(model.summary()), model.outline(), Part.parse(Json.parse(model.parts())))
+    (
+      new ModelSummary(model.summary()),
+      model.outline(),
+      StoredPart.parse(Json.parse(model.parts())))
   }
 
   def summary: ModelSummary = facts._1
@@ -39,7 +42,7 @@ private[roundel] final class ModelFile(
   def outline: String = facts._2
 
   /** The files beside the manifest. */
-  def parts: Seq[Part] = facts._3
+  def parts: Seq[StoredPart] = facts._3
 
   /** What another process needs in order to open the model. */
   @transient private lazy val portable = folder.fold(bytes)(ModelFile.pack(bytes, _))

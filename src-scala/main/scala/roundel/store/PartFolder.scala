@@ -9,7 +9,7 @@ import org.apache.spark.util.SerializableConfiguration
 
 import roundel.{InvalidInputException, RoundelException}
 import roundel.cluster.Job
-import roundel.progress.Part
+import roundel.progress.StoredPart
 import roundel.util.{closing, Storage}
 
 /**
@@ -25,7 +25,7 @@ private[roundel] final class PartFolder(val url: String, configuration: Configur
   def open(): HadoopFiles = new HadoopFiles(conf)
 
   /** Refuses parts that are missing, or have another length. */
-  def checkLengths(parts: Seq[Part]): Unit = Storage.attempt(s"list $url", Store.Remedy) {
+  def checkLengths(parts: Seq[StoredPart]): Unit = Storage.attempt(s"list $url", Store.Remedy) {
     val fs = new Path(url).getFileSystem(conf)
     for ((folder, own) <- parts.groupBy(part => new Path(pathOf(part)).getParent)) {
       val lengths =
@@ -43,7 +43,7 @@ private[roundel] final class PartFolder(val url: String, configuration: Configur
   }
 
   /** Has the executors copy parts into another folder, under the same names. */
-  def copy(sc: SparkContext, parts: Seq[Part], to: PartFolder): Unit = {
+  def copy(sc: SparkContext, parts: Seq[StoredPart], to: PartFolder): Unit = {
     checkLengths(parts)
     val moves = parts.map(part => (pathOf(part), to.pathOf(part), part.bytes))
     to.inTasks(sc, moves, "copy the parts of a model") { case (files, (from, target, length)) =>
@@ -67,13 +67,13 @@ private[roundel] final class PartFolder(val url: String, configuration: Configur
   }
 
   /** Whether all parts are there in full. */
-  def holds(parts: Seq[Part]): Boolean =
+  def holds(parts: Seq[StoredPart]): Boolean =
     try {
       checkLengths(parts)
       true
     } catch { case _: InvalidInputException | _: RoundelException => false }
 
-  private def pathOf(part: Part) = s"$url/${part.name}"
+  private def pathOf(part: StoredPart) = s"$url/${part.name}"
 }
 
 private object PartFolder {
