@@ -150,6 +150,22 @@ fn products_equal_the_plain_triple_loop() {
 }
 
 #[test]
+fn a_dense_transposed_operand_may_meet_a_sparse_one() {
+    let (m, k, n) = (131, 517, 205);
+    for precision in PRECISIONS {
+        let mut back_ends = back_ends(precision);
+        for dead in [0, 20] {
+            let mut case = Case::new((m, k, n), Some(Operand::Left), [600, 8], (0, 0));
+            case.b = Host::new(2, (k, n), 8, (dead, 80));
+            let expected = case.expected(precision);
+            for (name, cpu) in &mut back_ends {
+                assert!(case.run(cpu, None) == expected, "{dead}, {name}");
+            }
+        }
+    }
+}
+
+#[test]
 fn the_wanted_elements_of_a_product_are_right() {
     // The last has so few live terms that one panel reaches across thousands.
     let cases = [((37, 301, 403), (0, 0)), ((37, 301, 403), (50, 80)), ((3, 9001, 131), (98, 0))];

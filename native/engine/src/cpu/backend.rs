@@ -212,9 +212,7 @@ impl Backend for Cpu {
     fn gather(&mut self, table: Matrix, indexes: Matrix, y: Matrix) {
         let ([table, words], [to]) = self.memory.borrow([table.span, indexes.span], [y.span]);
         let all = words.chunks(indexes.stride).flat_map(|row| &row[..indexes.cols]);
-        for (index, to) in all.zip(to.chunks_mut(y.stride)) {
-            lookup::copy_row(table, index.to_bits(), &mut to[..y.cols]);
-        }
+        in_order!(self, lookup::copy_rows(table, all.map(|index| index.to_bits()), (y, to)));
     }
 
     fn scatter_add(&mut self, dy: Matrix, indexes: Matrix, table: Matrix) {

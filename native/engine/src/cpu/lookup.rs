@@ -1,6 +1,10 @@
 //! Kernels that pick rows of a table: embeddings, and products with sparse rows.
 
-use crate::NO_INDEX;
+use super::isa::prefetch;
+use crate::{Matrix, NO_INDEX};
+
+/// How many rows before its turn a row is fetched into the cache.
+const LEAD: usize = 16;
 
 /// A u32 position, and a value.
 type Entry = [f32; 2];
@@ -19,11 +23,26 @@ pub fn densify(entries: &[Entry], y: &mut [f32]) {
     }
 }
 
+/// The rows of a large table lie far apart, and so do those of a concat that they go to.
 #[inline(always)]
-pub fn copy_row(table: &[f32], index: u32, y: &mut [f32]) {
-    match index {
-        NO_INDEX => y.fill(0.0),
-        _ => y.copy_from_slice(&table[index as usize * y.len()..][..y.len()]),
+pub fn copy_rows(
+    table: &[f32],
+    indexes: impl Iterator<Item = u32> + Clone,
+    (Matrix { cols, stride, .. }, y): (Matrix, &mut [f32]),
+) {
+    let mut coming = indexes.clone().skip(LEAD);
+    for (index, y) in indexes.zip(y.chunks_mut(stride)) {
+        if cols > 1
+            && let Some(index) = coming.next()
+        {
+            prefetch(table.as_ptr().wrapping_add(index as usize * cols));
+            prefetch(y.as_ptr().wrapping_add(LEAD * stride));
+            prefetch(y.as_ptr().wrapping_add(LEAD * stride + cols - 1));
+        }
+        match index {
+            NO_INDEX => y[..cols].fill(0.0),
+            _ => y[..cols].copy_from_slice(&table[index as usize * cols..][..cols]),
+        }
     }
 }
 

@@ -139,7 +139,10 @@ impl Shard {
         backend: &mut impl Backend,
     ) -> Result<()> {
         let rows = self.weights.rows;
-        self.states.push((name, backend.allocate(rows * cols)?.matrix(rows, cols)));
+        let state = backend.allocate(rows * cols)?;
+        // Takes the pages now, so that a lack of memory shows before training and not within it.
+        backend.clear(state);
+        self.states.push((name, state.matrix(rows, cols)));
         Ok(())
     }
 

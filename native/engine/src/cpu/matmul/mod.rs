@@ -201,6 +201,11 @@ impl Multiplier {
             }),
             // SAFETY: the sizes are checked.
             #[cfg(target_arch = "x86_64")]
+            _ if left && may_skip && x86::is_quicker_swapped(sizes, [a, b]) => unsafe {
+                self.x86.multiply_swapped(threads, product, b)
+            },
+            // SAFETY: the sizes are checked.
+            #[cfg(target_arch = "x86_64")]
             _ => unsafe { self.x86.multiply(threads, product, a, may_skip) },
         }
         live::spread(isa, [of_a.filter(|_| left), of_y], n, y);

@@ -31,9 +31,15 @@ const MIN_PANELS_TO_PACK: usize = 4;
 
 /// The sparse kernel is the faster while fewer than this share of the words of `a` are not zero.
 const MAX_DENSITY: f64 = 0.7;
-/// Its panels, of eight registers by this depth, fit in a first-level cache of 32 KiB.
-const SPARSE_DEPTH: usize = 56;
+/// Its panels, which are eight registers wide, fit in a first-level cache of 32 KiB.
+const SPARSE_WORDS: usize = 56 * 128;
 const SPARSE_ROWS: usize = 256;
+
+/// Over fewer terms or rows, swapping a product's operands costs more than their zeros save.
+const MIN_TERMS_TO_SWAP: usize = 512;
+const MIN_ROWS_TO_SWAP: usize = 128;
+/// The rows of each operand that show how dense it is.
+const SAMPLED_ROWS: usize = 16;
 
 thread_local! {
     /// Where a thread packs its block of `a`.
@@ -79,6 +85,22 @@ struct Job<'a> {
 pub struct Workspace {
     words: Scratch,
     entries: Entries,
+    /// The transposed result of a swapped product.
+    swapped: Scratch,
+}
+
+/// Whether `aᵀ b` skips clearly more zeros as `(bᵀ a)ᵀ`. That is so for the gradient of a first layer's
+/// kernel, whose input is dense while ReLU has thinned out the gradient of its result.
+pub(super) fn is_quicker_swapped(Sizes { m, k, .. }: Sizes, operands: [&[f32]; 2]) -> bool {
+    let density = |words: &[f32]| {
+        let rows = words.chunks_exact(words.len() / k).step_by(k / SAMPLED_ROWS).take(SAMPLED_ROWS);
+        let count = rows.map(sparse::count::<__m256>).sum::<usize>();
+        (count as f64 / (words.len() / k * SAMPLED_ROWS) as f64).min(MAX_DENSITY)
+    };
+    k >= MIN_TERMS_TO_SWAP && m >= MIN_ROWS_TO_SWAP && {
+        let [a, b] = operands.map(density);
+        b < a - 0.1
+    }
 }
 
 /// Compiles both halves of a product for some instructions, with tiles of so many registers.
@@ -131,6 +153,34 @@ impl Workspace {
         unsafe { kernel(self, threads, product, a, may_skip) }
     }
 
+    /// The same for a transposed `a`, as `(bᵀ a)ᵀ`. Each sum has the same terms in the same order.
+    ///
+    /// # Safety
+    /// As for [`Workspace::multiply`], but `b` must be the values of the right operand.
+    pub(super) unsafe fn multiply_swapped(
+        &mut self,
+        threads: &Threads,
+        product: Product,
+        b: &[f32],
+    ) {
+        let (Sizes { m, k, n }, mut scratch) = (product.sizes, std::mem::take(&mut self.swapped));
+        let from = scratch.take(n * m).as_mut_ptr();
+        let swapped = Product {
+            sizes: Sizes { m: n, k, n: m },
+            a: Strided::new(b, true, n, k),
+            b: Strided { start: product.a.start, row: m, col: 1 },
+            y: from,
+            y_row: m,
+            ..product
+        };
+        // SAFETY: the caller's promise, and the scratch holds the transpose of `y`.
+        unsafe {
+            self.multiply(threads, swapped, b, true);
+            shuffle::transpose_matrix(from, (n, m), product.y, product.y_row);
+        }
+        self.swapped = scratch;
+    }
+
     #[inline(always)]
     unsafe fn prepare<'a, V: Vector, const REGISTERS: usize>(
         &'a mut self,
@@ -166,7 +216,8 @@ impl Workspace {
         let even = |len: usize, most: usize| len.div_ceil(len.div_ceil(most));
         let count = if may_skip { sparse::count::<V>(a) } else { a.len() };
         if (count as f64) < MAX_DENSITY * a.len() as f64 {
-            let (depth, width) = (even(steps, SPARSE_DEPTH).next_multiple_of(8), 8 * V::LANES);
+            let width = 8 * V::LANES;
+            let depth = even(steps, SPARSE_WORDS / width).next_multiple_of(8);
             // SAFETY: the words have just been counted.
             unsafe { self.entries.list::<V>(product.a, (m, steps), count, (depth, width)) };
             let cuts = Cuts { rows: even(m, SPARSE_ROWS), depth, width };

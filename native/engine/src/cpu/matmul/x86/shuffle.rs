@@ -98,3 +98,28 @@ pub unsafe fn transpose(from: [*const f32; 8], len: usize, to: *mut f32, to_row:
         }
     }
 }
+
+/// Writes the transpose of a matrix without gaps.
+#[target_feature(enable = "avx2")]
+pub unsafe fn transpose_matrix(
+    from: *const f32,
+    (rows, cols): (usize, usize),
+    to: *mut f32,
+    to_row: usize,
+) {
+    // Few enough that their rows of the result stay in the first-level cache.
+    const COLS: usize = 8;
+    // SAFETY: the caller's promise.
+    unsafe {
+        for left in (0..cols).step_by(COLS) {
+            let (from, to, len) = (from.add(left), to.add(left * to_row), COLS.min(cols - left));
+            for top in (0..rows / 8).map(|nth| 8 * nth) {
+                let eight = std::array::from_fn(|row| from.add((top + row) * cols));
+                transpose(eight, len, to.add(top), to_row);
+            }
+            for row in rows / 8 * 8..rows {
+                (0..len).for_each(|col| *to.add(col * to_row + row) = *from.add(row * cols + col));
+            }
+        }
+    }
+}
