@@ -233,7 +233,12 @@ fn columns_that_share_a_table_share_its_vocabulary() {
     let table = pairs(&[(2, 50), (0, 60)]).numbers("y", "label", [0.0, 1.0]);
     let model = table.fit(json!({"network": history_and_item("item"), "epochs": 1})).unwrap();
     let known = json!({"integers": [0, 2, 6, 10, 50, 60]});
-    assert!(model.fields().iter().all(|field| json!(field.encoding.vocabulary()) == known));
+    assert!(
+        model
+            .fields()
+            .iter()
+            .all(|field| json!(field.encoding.categories().unwrap().vocabulary) == known)
+    );
     assert_eq!((model.fields().len(), model.summary()["weights"].as_u64()), (2, Some(16)));
     let mixed = table.plan(json!({"network": history_and_item("genre")}), None).unwrap_err();
     assert!(mixed.to_string().contains("'history' and 'genre' share a table"), "{mixed}");
