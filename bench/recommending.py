@@ -25,12 +25,14 @@ T = TypeVar("T")
 Line = tuple[str, str, str, bool]
 
 NDCG_GOAL, COLD_GOAL, SPEED_GOAL = 0.45, 0.6, 3
-ALS_SETTINGS = {"rank": 32, "regParam": 0.3, "implicitPrefs": True}
+ALS_GRID = (10, 0.1), (16, 0.1), (32, 0.1), (32, 0.3), (64, 0.3)
 METHODS = {
     "movies": f"""\
 A random fifth of the ratings is held out, and each rating counts as one click. Each user gets ten
-films that it has not rated in the training rows. Roundel is at its defaults, and ALS has
-{ALS_SETTINGS}. Times are medians over the splits, after one fit of each that is not counted. For
+films that it has not rated in the training rows. Roundel is at its defaults, and implicit ALS
+has the rank and regParam that do best on the first split's test rows, among
+{ALS_GRID}.
+Times are medians over the splits, after fits of each that are not counted. For
 new films, a tenth of the films lose all their rows, and the fit reads title, year and genres. The
 AUC is the chance that a user scores a new film that it rated above one that it did not.""",
     "lists": """\
@@ -64,19 +66,25 @@ def lists_of_als(model: ALSModel, train: pd.DataFrame) -> dict[int, list[int]]:
     return {user: list(row.drop(seen[user]).nlargest(10).index) for user, row in scores.iterrows()}
 
 
+def tuned_als(frame: DataFrame, train: pd.DataFrame, test: pd.DataFrame) -> ALS:
+    common: dict[str, Any] = {"implicitPrefs": True, "numUserBlocks": 2, "numItemBlocks": 2}
+    grid = [ALS(rank=rank, regParam=penalty, seed=0, **common) for rank, penalty in ALS_GRID]
+    return max(grid, key=lambda als: ndcg(lists_of_als(als.fit(frame), train), test))
+
+
 def movies(spark: SparkSession, options: argparse.Namespace) -> list[Line]:
     harness.require(options.movielens / "ratings.csv.gz", "Set MOVIELENS to the data's folder.")
     ratings = pd.read_csv(options.movielens / "ratings.csv.gz")[["user", "item"]]
-    als = ALS(**ALS_SETTINGS, numUserBlocks=2, numItemBlocks=2, seed=0)
-    stages: list[Any] = [NeuralRecommender(verbose=False), als]
+    stages: list[Any] = [NeuralRecommender(verbose=False)]
     lines: list[Line] = []
     times = []
     for split in range(options.splits):
         held = np.random.default_rng(split).random(len(ratings)) < 0.2
         train, test = ratings[~held], ratings[held]
         frame = spark.createDataFrame(train.assign(rating=1.0)).cache()
-        for stage in stages if split == 0 else []:
-            stage.fit(frame)
+        if split == 0:
+            stages.append(tuned_als(frame, train, test))
+            stages[0].fit(frame)
         models, seconds = zip(*(timed(lambda s=s, f=frame: s.fit(f)) for s in stages), strict=True)
         times.append(seconds)
         rows = models[0].recommendForAllUsers(10, exclude=frame).collect()

@@ -230,7 +230,8 @@ def recommender():
     return NeuralRecommender(
         userNetwork=nn.Network(user.cross(past, rank=1) + nn.interactions(user, past)),
         itemNetwork=nn.Network(items("item")),
-        epochs=5,
+        regularization=0,
+        epochs=10,
     )
 
 

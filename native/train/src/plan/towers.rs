@@ -12,15 +12,16 @@ use crate::{Result, Spec};
 
 const USUAL_RANK: usize = 64;
 const USUAL_HIDDEN: [usize; 1] = [128];
-/// The prior on the kernels that read features, as a factor on the sum of the rows' losses.
-const FEATURE_PRIOR: f64 = 5.0;
+/// The prior on the weights that read features, as a factor on the sum of the rows' losses. Fewer
+/// rows than these get a weaker one, or it would leave nothing of their features.
+const FEATURE_PRIOR: (f64, u64) = (5.0, 50_000);
 /// A table's rows bear a far higher rate than weights that every row moves.
 const DENSE_RATE: f64 = 0.1;
 
 /// The most rows of a batch that is meant to hold each user many times.
 const LARGE_BATCH: u64 = 1 << 17;
-/// What a row of a small batch costs in logits, about.
-const LOGITS_PER_ROW: u64 = 1024;
+/// Beyond so many logits for each of its rows, small batches are sooner done.
+const LOGITS_PER_ROW: u64 = 256;
 
 /// One tower, as training must know it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -111,7 +112,7 @@ impl Towers {
 
 /// With more steps to an epoch, each is noisier and there are more of them.
 pub fn epochs(steps_per_epoch: u64) -> u64 {
-    ((50.0 / (steps_per_epoch as f64).powf(0.4)).round() as u64).max(5)
+    ((80.0 / (steps_per_epoch as f64).sqrt()).round() as u64).max(5)
 }
 
 pub fn learning_rate(steps_per_epoch: u64) -> f64 {
@@ -170,7 +171,11 @@ pub fn network(spec: &Spec, fields: &[Field], profile: &Profile) -> Result<Netwo
     let mut builder = Builder {
         width: rank.unwrap_or(USUAL_RANK),
         hidden: spec.hidden_layers.as_deref().unwrap_or(&USUAL_HIDDEN),
-        branches: Branches { profile, copies: 1, l2: FEATURE_PRIOR / profile.rows() as f64 },
+        branches: Branches {
+            profile,
+            copies: 1,
+            l2: FEATURE_PRIOR.0 / profile.rows().max(FEATURE_PRIOR.1) as f64,
+        },
         network: &mut network,
         fields,
     };

@@ -36,7 +36,8 @@ pub struct Batch {
     /// Row `r` holds user `r` and candidate `r`. Those that are fewer start again.
     pub rows: Rows,
     pub pairs: Vec<Pair>,
-    pub users: usize,
+    /// The index of each distinct user.
+    pub users: Vec<u32>,
     /// The items of all ranks' rows and the random ones, each once, by their indexes. So no item is
     /// a negative in a row whose own it is.
     pub candidates: Vec<u32>,
@@ -120,7 +121,7 @@ impl Composer {
             batch.pairs.push(Pair { user, item: self.places[items.index(row) as usize], weight });
         }
 
-        batch.users = distinct.len();
+        batch.users = distinct.iter().map(|user| user[0]).collect();
         let count =
             if distinct.is_empty() { 0 } else { distinct.len().max(batch.candidates.len()) };
         batch.rows.clear();
@@ -146,7 +147,7 @@ impl Composer {
         gang: &mut Gang,
         Batch { candidates, chances, .. }: &mut Batch,
     ) -> Result<()> {
-        let Catalog { items, counts, rows, .. } = &self.catalog;
+        let Catalog { items, counts: [_, counts], rows, .. } = &self.catalog;
         candidates.clear();
         chances.clear();
         if self.is_exact() {

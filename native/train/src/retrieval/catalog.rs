@@ -14,22 +14,21 @@ const PIECE_ROWS: u64 = 4096;
 
 /// The same on all ranks.
 pub struct Catalog {
-    /// The training rows of each index.
-    pub counts: Vec<u64>,
-    /// The indexes that have any, in order.
+    /// The training rows of each user's index, and of each item's.
+    pub counts: [Vec<u64>; 2],
+    /// The items that have any, in order.
     pub items: Vec<u32>,
-    /// The training rows, and the users that have any.
+    /// All training rows.
     pub rows: u64,
-    pub users: usize,
     features: AHashMap<u32, Vec<u32>>,
 }
 
 impl Catalog {
     /// All ranks must call this together.
     pub fn collect(feed: &mut Feed, [users, items]: &[Side; 2], gang: &mut Gang) -> Result<Self> {
-        let [mut of_users, counts] = [users, items].map(|side| vec![0u64; side.size + 1]);
+        let counts = [users, items].map(|side| vec![0u64; side.size + 1]);
         let features = AHashMap::new();
-        let mut catalog = Self { counts, items: Vec::new(), rows: 0, users: 0, features };
+        let mut catalog = Self { counts, items: Vec::new(), rows: 0, features };
         let (stride, mut rows, mut packed) =
             (feed.encoder().layout().stride, Rows::default(), Vec::new());
         feed.dataset.rewind(Part::Training, None);
@@ -45,8 +44,8 @@ impl Catalog {
                     &mut rows,
                 )?;
                 for row in rows.words.chunks_exact(stride) {
-                    of_users[users.index(row) as usize] += 1;
-                    catalog.counts[items.index(row) as usize] += 1;
+                    catalog.counts[0][users.index(row) as usize] += 1;
+                    catalog.counts[1][items.index(row) as usize] += 1;
                     if items.has_features() {
                         packed.clear();
                         items.pack(row, &rows.entries, &mut packed);
@@ -55,14 +54,12 @@ impl Catalog {
                 }
             }
         }
-        gang.all_reduce(&mut of_users)?;
-        gang.all_reduce(&mut catalog.counts)?;
+        catalog.counts.iter_mut().try_for_each(|counts| gang.all_reduce(counts))?;
         if items.has_features() {
             catalog.exchange_features(gang)?;
         }
-        catalog.items = (0..).zip(&catalog.counts).filter(|c| *c.1 > 0).map(|c| c.0).collect();
-        catalog.rows = catalog.counts.iter().sum();
-        catalog.users = of_users.iter().filter(|&&count| count > 0).count();
+        catalog.items = (0..).zip(&catalog.counts[1]).filter(|c| *c.1 > 0).map(|c| c.0).collect();
+        catalog.rows = catalog.counts[1].iter().sum();
         Ok(catalog)
     }
 

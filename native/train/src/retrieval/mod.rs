@@ -7,6 +7,7 @@
 
 mod batch;
 mod catalog;
+mod penalty;
 mod side;
 mod softmax;
 mod spec;

@@ -13,6 +13,8 @@ use roundel_engine::{
 };
 
 use super::batch::{Batch, Composer, Pair};
+use super::catalog::Catalog;
+use super::penalty::{OUTPUT_SHARE, Penalty};
 use super::validation::Validator;
 use crate::feed::Feed;
 use crate::metrics::Tally;
@@ -24,17 +26,6 @@ const HOST_LOGITS: usize = 1 << 19;
 const DEVICE_LOGITS: usize = 1 << 23;
 /// Fewer users at a time would make the products slow.
 const LEAST_USERS: usize = 128;
-
-/// The penalty is this many times the largest singular value that chance alone would give the matrix
-/// of users and items, which is about the sum of the roots of their mean numbers of rows.
-/// The first factor is for a matrix that is nearly empty, and the second from a density on.
-const PENALTY: [f64; 2] = [0.85, 0.7];
-const DENSE_FROM: f64 = 0.04;
-/// An item's penalty grows with this power of its rows, and a user's with its rows.
-const ITEM_POWER: f64 = 0.4;
-/// The share of the penalty that is on a tower's output. The rest is on its id's own vector, so that
-/// what features can explain is left to them.
-const OUTPUT_SHARE: f32 = 0.25;
 
 /// Has a network take the gradients of its towers from outside, and returns its objectives. Its
 /// outputs become copies of [`Towers::nodes`], of each of which half the square is minimized. The
@@ -83,8 +74,7 @@ pub struct SampledSoftmax {
     /// For users and items: the copy of the output, and that of the ids' embedding with its width.
     copies: [(usize, Option<(usize, usize)>); 2],
     width: usize,
-    /// The penalty of a user for each of its rows, and of an item of one row over an epoch.
-    penalties: [f64; 2],
+    penalty: Penalty,
     logits: Logits,
     /// `[rows of the program, width]`: the users times their weights, their gradients, the items'
     /// gradients, and a term of those.
@@ -106,16 +96,6 @@ impl SampledSoftmax {
         gang: &mut Gang,
     ) -> Result<Self> {
         let composer = Composer::new(towers, feed, gang)?;
-        let catalog = &composer.catalog;
-        let [per_user, per_item] =
-            [catalog.users, catalog.items.len()].map(|count| catalog.rows as f64 / count as f64);
-        let density = (per_user / catalog.items.len() as f64 / DENSE_FROM).min(1.0);
-        let factor = PENALTY[0] + (PENALTY[1] - PENALTY[0]) * density;
-        let penalty = towers.regularization * factor * (per_user.sqrt() + per_item.sqrt());
-        let powers =
-            catalog.items.iter().map(|&i| (catalog.counts[i as usize] as f64).powf(ITEM_POWER));
-        let mean_power = powers.sum::<f64>() / catalog.items.len() as f64;
-
         let mut kept = Vec::from_iter(program.kept_nodes()).into_iter();
         let mut next = || kept.next().expect("each of the towers' nodes has a copy");
         let copies = (towers.sides.each_ref())
@@ -126,7 +106,7 @@ impl SampledSoftmax {
             .transpose()?;
         let logits = Logits::new(backend, capacity, towers.most_candidates)?;
         Ok(Self {
-            penalties: [penalty / per_user, penalty / mean_power],
+            penalty: Penalty::new(&composer.catalog, towers.regularization),
             vectors: allocate(backend, capacity * width)?,
             factors: allocate(backend, capacity)?,
             of_pairs: allocate(backend, most_pairs)?,
@@ -161,21 +141,24 @@ impl SampledSoftmax {
         if pairs.is_empty() {
             return;
         }
-        let counts = [*users, candidates.len()];
+        let counts = [users.len(), candidates.len()];
         let vectors =
             [0, 1].map(|n| program.values(self.copies[n].0).matrix(counts[n], self.width));
-        let mut weights = vec![0.0f32; *users];
+        let mut weights = vec![0.0f32; users.len()];
         pairs.iter().for_each(|pair| weights[pair.user as usize] += pair.weight);
         let gradients = self.cross_entropy(program.backend(), vectors, &weights, loss);
 
         // An item bears its penalty for this rank's share of an epoch, whenever it is a candidate.
-        let catalog = &self.composer.catalog;
-        let share = self.penalties[1] * pairs.len() as f64 / catalog.rows as f64;
+        let Catalog { counts: [of_users, of_items], rows, .. } = &self.composer.catalog;
+        let share = pairs.len() as f32 / *rows as f32;
+        let of_user = |(&user, weight): (&u32, &f32)| {
+            weight * self.penalty.of_a_users_row(of_users[user as usize])
+        };
         let of_item = |(&item, chance): (&u32, &f32)| {
-            (share * (catalog.counts[item as usize] as f64).powf(ITEM_POWER)) as f32 / chance
+            share * self.penalty.of_item(of_items[item as usize]) / chance
         };
         let penalties: [Vec<f32>; 2] = [
-            weights.iter().map(|weight| weight * self.penalties[0] as f32).collect(),
+            users.iter().zip(&weights).map(of_user).collect(),
             candidates.iter().zip(chances).map(of_item).collect(),
         ];
         for (nth, &(output, embedding)) in self.copies.iter().enumerate() {
