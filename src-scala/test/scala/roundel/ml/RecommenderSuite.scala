@@ -21,7 +21,7 @@ class RecommenderSuite extends SparkSuite("local[2]") {
   test("the search passes several blocks of items by each user") {
     val many = spark.range(9000).selectExpr("id % 3 user", "id item")
     val model = recommender.setEpochs(1).fit(many)
-    val all = model.transform(many.select("user").distinct.crossJoin(many.select("item")))
+    val all = model.transform(many.select("user").distinct().crossJoin(many.select("item")))
     all.where("item % 3 != user").createOrReplaceTempView("scores")
     val expected = spark.sql(
       "select user, slice(sort_array(collect_list(struct(prediction, item)), false), 1, 4).item " +
