@@ -166,7 +166,7 @@ class InputsSuite extends SparkSuite {
   test("with maxSize, more values than a profile holds are counted in a shuffle") {
     val data = spark.range(0, 1100000, 1, 2).selectExpr("if(id < 60, id % 3, id) as c", "1 as y")
     val estimator = regressor.setFeaturesCols(Array.empty[String]).setCategoricalCols(Array("c"))
-      .setNetwork(Network(nn.input("c").embedding(1))).setEpochs(1).setBatchSize(100000)
+      .setNetwork(nn.Network(nn.input("c").embedding(1))).setEpochs(1).setBatchSize(100000)
     val table = estimator.setMaxSize(3).fit(data).embeddings("c").collect().map(_.get(0))
     assert(table.toSeq == Seq[Any](null, null, null, null, null, 0L, 1L, 2L))
     assertRefused("'c'", "store")(estimator.setMaxSize(1050000).fit(data))
