@@ -48,6 +48,7 @@ def test_a_sound_gpu_is_described_compared_and_timed():
         r"matmul in bfloat16 +\de-?\d+ +[\d.]+\w+ +[\d.]+\w+\n",
         r" (\d{3,}) of \1 cases agree",
         r"A training step in float32 .* on one CPU thread, .* on the GPU",
+        r"[1-9] replays of a graph, with generated kernels, give the same bits",
         r"Every GPU agrees with the CPU",
     ):
         assert re.search(pattern, report), f"{pattern} is not in:\n{report}"

@@ -26,13 +26,24 @@ const PATCH_WORDS: usize = 1 << 16;
 
 /// When a back end uses graphs and generated kernels. They change its speed, and no result.
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[allow(missing_docs)]
-pub enum Shortcuts {
+pub(crate) enum Shortcuts {
     Never,
-    /// Once work has come often enough to repay them. This is the default.
+    /// Once work has come often enough to repay them. This is the default, unless
+    /// `ROUNDEL_CUDA_GRAPHS` is 0.
     WhenRepeated,
     /// As early as it can.
     AtOnce,
+}
+
+/// What has come of a back end's graphs and generated kernels so far.
+#[derive(Clone, Debug, Default)]
+pub struct ShortcutUse {
+    /// The launches of graphs.
+    pub replays: u64,
+    /// The runs of generated kernels.
+    pub generated: u64,
+    /// Why the last one that failed did. Its work ran without it.
+    pub failure: Option<String>,
 }
 
 /// Computes on a GPU. Any number of these can share one, and each can move between threads.
@@ -48,6 +59,7 @@ pub struct Cuda {
     pub(crate) graphs: Graphs,
     pub(crate) maps: Maps,
     pub(crate) shortcuts: Shortcuts,
+    pub(crate) shortcut_use: ShortcutUse,
     pub(crate) blas: Blas,
     pub(crate) uploads: Uploads,
     /// The last is what `read` and `modify` show the host.
@@ -95,7 +107,11 @@ impl Cuda {
             open_total: OpenTotal::default(),
             graphs: Graphs::default(),
             maps: Maps::default(),
-            shortcuts: Shortcuts::WhenRepeated,
+            shortcuts: match std::env::var("ROUNDEL_CUDA_GRAPHS").as_deref() {
+                Ok("0") => Shortcuts::Never,
+                _ => Shortcuts::WhenRepeated,
+            },
+            shortcut_use: ShortcutUse::default(),
             constants: Vec::new(),
             uploads: Uploads::new(gpu)?,
             windows: Vec::new(),
@@ -109,9 +125,14 @@ impl Cuda {
     }
 
     /// For checks, which compare the results with and without.
-    pub fn with_shortcuts(mut self, shortcuts: Shortcuts) -> Self {
+    pub(crate) fn with_shortcuts(mut self, shortcuts: Shortcuts) -> Self {
         self.shortcuts = shortcuts;
         self
+    }
+
+    /// What has come of its graphs and generated kernels.
+    pub fn shortcut_use(&self) -> &ShortcutUse {
+        &self.shortcut_use
     }
 
     /// The GPU's place among those that this process sees.

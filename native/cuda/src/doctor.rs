@@ -6,7 +6,7 @@ use roundel_engine::cpu::{Cpu, Isa};
 use roundel_engine::{Backend, Precision, Result};
 
 use crate::device::{self, DeviceInfo};
-use crate::{Comparison, Cuda, Shape, Training, compare, library};
+use crate::{Comparison, Cuda, Shape, Training, compare, compare_shortcuts, library};
 
 /// No rows, rows for one thread and for a warp, and a NaN. The last, for many blocks, is timed.
 const SHAPES: [Shape; 5] = [
@@ -94,7 +94,18 @@ fn examine(address: &str, library_path: &str, say: &mut dyn FnMut(&str)) -> Resu
         ));
     }
     say("The self-check passes.");
-    Ok(mismatches.is_empty())
+    let (is_same, used) = compare_shortcuts(address, library_path, Precision::Float32, 16)?;
+    say(&match used.failure {
+        _ if !is_same => "Mismatch in steps that use graphs and generated kernels.".into(),
+        Some(cause) => {
+            format!("Steps will be slower, without graphs or generated kernels. {cause}")
+        }
+        None => format!(
+            "{} replays of a graph, with generated kernels, give the same bits.",
+            used.replays
+        ),
+    });
+    Ok(mismatches.is_empty() && is_same)
 }
 
 /// A line for each operation: its largest difference in all cases, and its mean times.

@@ -17,12 +17,14 @@ use crate::queue::{Queue, Work};
 use crate::schedule::{Launch, schedule};
 use crate::{Cuda, Shortcuts};
 
-/// A queue runs so often before it is worth a graph. By then cuBLAS has loaded its kernels.
-const PLAIN_RUNS: u32 = 2;
+/// The runs of a queue at which it is captured, until that succeeds. By the first, cuBLAS has loaded
+/// its kernels.
+const CAPTURES: [u32; 3] = [3, 32, 1024];
 /// Shorter queues are launched as quickly without one.
 const LEAST_COMMANDS: usize = 3;
-/// All is forgotten at so many queues, or commands in graphs, as batches of sequences can bring.
-const MOST_KNOWN: usize = 1 << 15;
+/// The queues that are counted, and the commands in graphs, before those start anew. Batches of
+/// sequences can bring any number, and a graph's node takes some kilobytes.
+const MOST_KNOWN: usize = 1 << 13;
 
 /// The queues that have come so far, by a hash of their structure.
 #[derive(Default)]
@@ -58,6 +60,7 @@ impl Cuda {
                 graph.set_arguments(&self.queue)?;
                 // SAFETY: both are live, and so is the memory of the commands.
                 unsafe { self.gpu.driver.cuGraphLaunch(graph.executable, self.compute.handle) }?;
+                self.shortcut_use.replays += 1;
             }
             None => (0..self.queue.commands.len()).try_for_each(|nth| self.start_work(&[nth]))?,
         }
@@ -77,19 +80,25 @@ impl Cuda {
         if let Some(graph) = known.graphs.get(&key) {
             return Ok((graph.queue.structure() == structure).then_some(key));
         }
-        if known.runs.len().max(known.commands) >= MOST_KNOWN {
-            *known = Graphs::default();
-            return Ok(None);
+        if known.runs.len() >= MOST_KNOWN {
+            known.runs.clear();
         }
         let runs = known.runs.entry(key).or_default();
         *runs = runs.saturating_add(1);
-        if *runs != PLAIN_RUNS + 1 {
+        if !CAPTURES.contains(runs) {
             return Ok(None);
         }
         self.await_idle_peers()?;
         // Another library that waits for the whole device spoils a capture, and a graph takes
         // memory. The commands then run in turn, which also reports any fault of their own.
-        let Ok(graph) = self.capture() else { return Ok(None) };
+        let captured =
+            self.capture().map_err(|error| self.shortcut_use.failure = Some(error.to_string()));
+        let Ok(graph) = captured else { return Ok(None) };
+        if self.graphs.commands >= MOST_KNOWN {
+            self.graphs.graphs.clear();
+            self.graphs.runs.clear();
+            self.graphs.commands = 0;
+        }
         self.graphs.commands += graph.queue.commands.len();
         self.graphs.graphs.insert(key, graph);
         Ok(Some(key))
@@ -100,8 +109,8 @@ impl Cuda {
         let launches = schedule(&queue);
         let (template, executable) = (null_mut(), null_mut());
         let mut graph = Graph { gpu, template, executable, nodes: Vec::new(), queue };
-        // SAFETY: the stream is ours alone, and its capture ends whatever happens in between. This
-        // mode puts no limits on other threads.
+        // SAFETY: the stream is ours alone, and its capture ends whatever happens in between. In this
+        // mode other threads may do anything but wait for the whole device.
         unsafe {
             gpu.driver.cuStreamBeginCapture_v2(stream, CU_STREAM_CAPTURE_MODE_RELAXED)?;
             let nodes = self.add_nodes(launches);

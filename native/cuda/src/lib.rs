@@ -33,9 +33,10 @@ mod watch;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub use check::{Comparison, Shape, Training, compare};
+pub use check::{Comparison, Shape, Training, compare, compare_shortcuts};
 pub use compile::{Image, compile, compile_maps, kernel_names};
-pub use cuda::{Cuda, Shortcuts};
+use cuda::Shortcuts;
+pub use cuda::{Cuda, ShortcutUse};
 pub use device::{DeviceInfo, devices};
 pub use doctor::doctor;
 pub use library::{LibraryInfo, libraries, majors_for};

@@ -171,7 +171,10 @@ impl Cuda {
                 self.maps.0.insert(codes.clone(), (0, self.gpu.map_kernel(&codes)));
             }
             match self.maps.0.get_mut(&codes).expect("it was just put there") {
-                (_, Some(own)) => *kernel = *own,
+                (_, Some(own)) => {
+                    *kernel = *own;
+                    self.shortcut_use.generated += u64::from(*own != general);
+                }
                 (work, None) => {
                     *work += LEAST_WORK.max((rows * cols) as usize);
                     is_due |= *work >= WORTH_A_KERNEL || self.shortcuts == Shortcuts::AtOnce;
@@ -184,10 +187,13 @@ impl Cuda {
         }
         // All at once, so that a step's graph is captured again only once.
         self.await_idle_peers()?;
-        self.gpu.generate(&lacking)?;
+        // The general kernel still serves if NVRTC fails, or if the device is too full for a module.
+        if let Err(error) = self.gpu.generate(&lacking) {
+            self.shortcut_use.failure = Some(error.to_string());
+        }
         for codes in lacking {
-            let own = self.gpu.map_kernel(&codes);
-            self.maps.0.insert(codes, (0, own));
+            let own = self.gpu.map_kernel(&codes).unwrap_or(general);
+            self.maps.0.insert(codes, (0, Some(own)));
         }
         self.choose_map_kernels()
     }

@@ -9,6 +9,7 @@ use crate::Cuda;
 use crate::launch::{Grid, arguments, out};
 use crate::map::Store;
 use crate::queue::{Access, Mode};
+use crate::resources::WORD;
 
 /// What is there from the start. It holds the parts of any sum.
 pub const SCRATCH_WORDS: usize = 1 << 20;
@@ -34,6 +35,8 @@ pub struct Scratch {
     used: usize,
     /// What the queue would have taken of a memory without end.
     wanted: usize,
+    /// Whether the device was too full to grow it.
+    is_final: bool,
     /// Each holds until its matrix is written or the memory starts again.
     narrow: Vec<(Matrix, Access, Narrow)>,
     /// The copies of matrices that never change, such as a scorer's weights.
@@ -72,7 +75,8 @@ impl Cuda {
         Ok(self.scratch.take(len, 2))
     }
 
-    fn make_room(&mut self, len: usize) -> Result<()> {
+    /// Sees to it that so many more words can be taken without starting again.
+    pub(crate) fn make_room(&mut self, len: usize) -> Result<()> {
         if self.scratch.used + len > self.scratch.all.len {
             self.scratch.start_again();
         }
@@ -87,10 +91,14 @@ impl Cuda {
     pub(crate) fn start_scratch_again(&mut self) {
         self.scratch.start_again();
         let (wanted, len) = (std::mem::take(&mut self.scratch.wanted), self.scratch.all.len);
-        if wanted > len && len < MOST_WORDS / 2 {
-            // A device that is too full for this only runs more slowly.
-            let larger = self.reserve(wanted.clamp(len / 2 * 3, MOST_WORDS));
-            self.scratch.all = larger.unwrap_or(self.scratch.all);
+        if wanted > len && len < MOST_WORDS / 2 && !self.scratch.is_final {
+            // Without this a step only runs more slowly, so it must not take what others need.
+            let words = wanted.clamp(len / 2 * 3, MOST_WORDS);
+            let is_ample = self.free_bytes().is_ok_and(|free| free / 8 > words * WORD);
+            match is_ample.then(|| self.reserve(words)) {
+                Some(Ok(larger)) => self.scratch.all = larger,
+                _ => self.scratch.is_final = true,
+            }
         }
     }
 

@@ -15,6 +15,9 @@ const MOST_PARTS: usize = 128;
 /// The warps that share the positions of a table. More would only read the same entries again.
 const MOST_OWNERS: usize = 2048;
 
+/// Of the parts that one `add_parts` takes.
+const MOST_JOINED_WORDS: usize = 1 << 16;
+
 /// As in kernels/lookup.cu.
 const SCATTER_COLS: usize = 16;
 
@@ -51,9 +54,14 @@ impl Cuda {
         if grid.0 == 0 {
             return Ok(());
         }
-        let (own, open) = (self.scratch(2 * grid.0)?, self.open_total);
+        let (len, open) = (2 * grid.0, self.open_total);
         let joins = (open.total, open.commands) == (total, self.queue.commands.len())
-            && (open.parts.buffer, open.parts.start + open.parts.len) == (own.buffer, own.start);
+            && open.parts.len + len < MOST_JOINED_WORDS;
+        if !joins {
+            // For all that may join, so that the order of the sum does not depend on where it lies.
+            self.make_room(MOST_JOINED_WORDS + 2)?;
+        }
+        let own = self.scratch(len)?;
         let parts = if joins { Span { len: open.parts.len + own.len, ..open.parts } } else { own };
         self.queue.truncate(self.queue.commands.len() - usize::from(joins));
         self.put(given);

@@ -34,6 +34,8 @@ pub struct Uploads {
     filled: usize,
     /// Those that the copy stream has been given.
     sent: usize,
+    /// Whether the current queue began where a half ran out.
+    is_cut: bool,
     pub stream: Stream,
 }
 
@@ -48,7 +50,7 @@ impl Uploads {
             })
         };
         let (halves, stream) = ([half()?, half()?], Stream::new(gpu, false)?);
-        Ok(Self { halves, current: 0, filled: 0, sent: 0, stream })
+        Ok(Self { halves, current: 0, filled: 0, sent: 0, is_cut: false, stream })
     }
 }
 
@@ -59,6 +61,7 @@ impl Cuda {
         while !bytes.is_empty() {
             if self.uploads.filled == HALF_BYTES {
                 self.submit_queue()?;
+                self.uploads.is_cut = true;
             }
             let (half, offset) = (&self.uploads.halves[self.uploads.current], self.uploads.filled);
             let (part, rest) = bytes.split_at(bytes.len().min(HALF_BYTES - offset));
@@ -79,7 +82,7 @@ impl Cuda {
 
     /// Before a queue: brings its writes to the twin.
     pub(crate) fn send_writes(&mut self) -> Result<()> {
-        let Uploads { halves, current, filled, sent, stream } = &self.uploads;
+        let Uploads { halves, current, filled, sent, stream, .. } = &self.uploads;
         if filled > sent {
             let half = &halves[*current];
             // SAFETY: the range is within both sides of the half, and stays as it is until `sent`.
@@ -100,11 +103,11 @@ impl Cuda {
     }
 
     /// After a queue: changes halves unless this one can hold as much again. The next queue, if it is
-    /// like this one, is then not cut in two.
+    /// like this one, is then not cut in two; or, if it must be, at the same places.
     pub(crate) fn make_room_for_writes(&mut self) -> Result<()> {
         let uploads = &mut self.uploads;
         let bytes = uploads.filled - std::mem::replace(&mut uploads.sent, uploads.filled);
-        if uploads.filled + bytes <= HALF_BYTES {
+        if !std::mem::take(&mut uploads.is_cut) && uploads.filled + bytes <= HALF_BYTES {
             return Ok(());
         }
         self.compute.record(&uploads.halves[uploads.current].placed)?;

@@ -14,7 +14,7 @@ use roundel_engine::{Backend, Error, Precision, Result, derive_seed};
 pub use steps::Training;
 
 use crate::gpu::Gpu;
-use crate::{Cuda, lock};
+use crate::{Cuda, ShortcutUse, Shortcuts, lock};
 
 /// What float32 results may differ by, as a share of the largest or of 1: sums differ in order.
 const TOLERANCE: f64 = 1e-4;
@@ -83,6 +83,24 @@ pub fn compare(
         }
     };
     Ok(expected.into_iter().zip(found).map(compare).collect())
+}
+
+/// Takes a few steps without graphs and generated kernels, and again with them. Tells whether the
+/// weights have the same bits, and what the second run used.
+pub fn compare_shortcuts(
+    address: &str,
+    library_path: &str,
+    precision: Precision,
+    width: usize,
+) -> Result<(bool, ShortcutUse)> {
+    let [plain, fastest] = [Shortcuts::Never, Shortcuts::AtOnce].map(|shortcuts| -> Result<_> {
+        let cuda = Cuda::open(address, library_path, precision)?.with_shortcuts(shortcuts);
+        let mut training = Training::new(cuda, 300, width)?;
+        (0..steps::FEW).try_for_each(|_| training.step())?;
+        Ok((training.weights()?, training.backend().shortcut_use().clone()))
+    });
+    let (weights, used) = fastest?;
+    Ok((plain?.0 == weights, used))
 }
 
 fn outcomes<B: Backend>(

@@ -82,6 +82,11 @@ impl<B: Backend> Training<B> {
         Ok(Self { program, graph, optimizer, batch, steps: 0 })
     }
 
+    /// The device that it runs on.
+    pub fn backend(&mut self) -> &mut B {
+        self.program.backend()
+    }
+
     /// Queues a step.
     pub fn step(&mut self) -> Result<()> {
         let (program, rows) = (&mut self.program, self.batch.len() / STRIDE);

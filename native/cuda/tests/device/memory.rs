@@ -35,6 +35,22 @@ fn writes_to_one_place_keep_their_turn_among_kernels() {
 
 #[test]
 #[ignore = "needs a GPU or the stand-in"]
+fn batches_just_larger_than_a_half_share_a_graph() {
+    let _limit = time_limit();
+    let mut cuda = open("0");
+    let (batch, total) = (cuda.allocate((1 << 19) + 4096).unwrap(), cuda.allocate(1).unwrap());
+    for _ in 0..5 {
+        cuda.write(bytemuck::cast_slice(&vec![1f32; batch.len]), batch);
+        for at in [0, batch.len - 1] {
+            cuda.add_into(batch.slice(at..at + 1), total);
+        }
+        cuda.submit();
+    }
+    assert_eq!((get(&mut cuda, total), cuda.shortcut_use().replays), (vec![10.0], 3));
+}
+
+#[test]
+#[ignore = "needs a GPU or the stand-in"]
 fn a_change_survives_the_growth_of_the_window() {
     let _limit = time_limit();
     let mut cuda = open("0");

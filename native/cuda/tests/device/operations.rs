@@ -1,6 +1,6 @@
 //! Every operation against the CPU, and whole steps against themselves.
 
-use roundel_cuda::{Cuda, Shape, Shortcuts, Training, compare};
+use roundel_cuda::{Cuda, Shape, Training, compare, compare_shortcuts};
 use roundel_engine::cpu::{Cpu, Isa};
 use roundel_engine::{Backend, Padding, Precision, Window};
 
@@ -113,13 +113,9 @@ fn float32_keeps_all_its_bits_and_the_other_precisions_fewer() {
 fn graphs_and_generated_kernels_change_no_bit() {
     let _limit = time_limit();
     for (precision, width) in [(Precision::Float32, 13), (Precision::Bfloat16, 16)] {
-        let [plain, fastest] = [Shortcuts::Never, Shortcuts::AtOnce].map(|shortcuts| {
-            let cuda = Cuda::open("0", "", precision).unwrap().with_shortcuts(shortcuts);
-            let mut training = Training::new(cuda, 300, width).unwrap();
-            (0..6).for_each(|_| training.step().unwrap());
-            training.weights().unwrap()
-        });
-        assert!(plain == fastest, "{precision:?}");
+        let (is_same, used) = compare_shortcuts("0", "", precision, width).unwrap();
+        let has_used = used.replays > 1 && used.generated > 0 && used.failure.is_none();
+        assert!(is_same && has_used, "{precision:?} {used:?}");
     }
 }
 

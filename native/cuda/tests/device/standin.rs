@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use roundel_cuda::Collective::Reduce;
-use roundel_cuda::{Cuda, Training, devices, nccl_id};
+use roundel_cuda::{Cuda, Training, compare_shortcuts, devices, nccl_id};
 use roundel_engine::{Backend, Error, Precision};
 
 use crate::nccl::interrupt_soon;
@@ -84,9 +84,13 @@ fn a_step_neither_waits_nor_allocates() {
 #[ignore = "needs the stand-in"]
 fn steps_go_on_without_a_graph_that_cannot_be_captured() {
     with_knobs("STANDIN_WRONG=capture", || {
-        // The self-check holds such steps against the CPU.
-        open("0");
+        let (is_same, used) = compare_shortcuts("0", "", Precision::Float32, 13).unwrap();
+        assert!(is_same && used.failure.unwrap().contains("CAPTURE_INVALIDATED"));
         assert_eq!([logged("graph"), logged("error")], [[""; 0]; 2]);
+    });
+    with_knobs("ROUNDEL_CUDA_GRAPHS=0", || {
+        open("0");
+        assert_eq!(logged("capture"), [""; 0]);
     });
     with_knobs("", || {
         open("0");
