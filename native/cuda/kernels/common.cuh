@@ -117,6 +117,24 @@ __device__ inline void leave_part(Block block, double term, double* out) {
     }
 }
 
+// The sum of `term(i)` for i = first, first + step, ... below `end`, in that order. A few terms are
+// fetched at a time, since each is a load that a plain loop would wait for.
+template <typename T, typename F>
+__device__ inline T sum_in_order(Size first, Size end, Size step, F term) {
+    constexpr unsigned AT_ONCE = 16;
+    T total = 0;
+    for (; first < end; first += AT_ONCE * step) {
+        T terms[AT_ONCE];
+#pragma unroll
+        for (unsigned nth = 0; nth < AT_ONCE; nth++) {
+            terms[nth] = first + nth * step < end ? term(first + nth * step) : (T)0;
+        }
+#pragma unroll
+        for (unsigned nth = 0; nth < AT_ONCE; nth++) total += terms[nth];
+    }
+    return total;
+}
+
 // Sums `term(row, col)` down the columns. A block takes WARP adjacent columns, and its share of the
 // rows by block.y; its sums go to out[block.y * out_stride + col].
 template <typename T, typename F>
@@ -125,13 +143,8 @@ __device__ void sum_columns(Block block, Size rows, Size cols, T* out, Size out_
     unsigned lane = threadIdx.x % WARP, warp = threadIdx.x / WARP;
     for (Size first = (Size)block.x * WARP; first < cols; first += (Size)block.width * WARP) {
         Size col = first + lane;
-        T total = 0;
-        if (col < cols) {
-#pragma unroll 8
-            for (Size row = block.y * WARPS + warp; row < rows; row += block.height * WARPS) {
-                total += term(row, col);
-            }
-        }
+        T total = sum_in_order<T>(block.y * WARPS + warp, col < cols ? rows : 0,
+                                  block.height * WARPS, [&](Size row) { return term(row, col); });
         of_warp[warp][lane] = total;
         __syncthreads();
         if (warp == 0 && col < cols) {

@@ -43,22 +43,24 @@ KERNEL(convert_column, const void* values, Number number, Conversion how,
 
 // `cols` and the stride of `y` count packs.
 template <unsigned N>
-__device__ void narrow(Block block, const Pack<Word, N>* x, Size rows, Size cols,
+__device__ void narrow(Block block, const Pack<Word, N>* x, Size rows, Size cols, Size y_rows,
                        Strided<Pack<unsigned short, N>> y) {
-    EACH(i, rows * cols) {
-        Pack<Word, N> wide = x[i];
+    EACH(i, y_rows * y.stride) {
+        Size row = i / y.stride, col = i % y.stride;
+        Pack<Word, N> wide = row < rows && col < cols ? x[row * cols + col] : Pack<Word, N>{};
         Pack<unsigned short, N> half;
         for (unsigned lane = 0; lane < N; lane++) half.at[lane] = bfloat16_bits(wide.at[lane]);
-        y[i / cols][i % cols] = half;
+        y.start[i] = half;
     }
 }
 
-KERNEL(to_bfloat16, const Word* x, Size rows, Size cols, Strided<unsigned short> y) {
+// `y` is padded with zeros, to its stride and to `y_rows`.
+KERNEL(to_bfloat16, const Word* x, Size rows, Size cols, Size y_rows, Strided<unsigned short> y) {
     if (cols % 4 == 0 && (Size)x % 16 == 0) {
-        narrow<4>(block, (const Pack<Word, 4>*)x, rows, cols / 4,
+        narrow<4>(block, (const Pack<Word, 4>*)x, rows, cols / 4, y_rows,
                   {(Pack<unsigned short, 4>*)y.start, y.stride / 4});
     } else {
-        narrow<1>(block, (const Pack<Word, 1>*)x, rows, cols,
+        narrow<1>(block, (const Pack<Word, 1>*)x, rows, cols, y_rows,
                   {(Pack<unsigned short, 1>*)y.start, y.stride});
     }
 }

@@ -32,7 +32,7 @@ struct Term {
     Size number;
     Size repeat;
     Strided<float> to;
-    // A copy in bfloat16, for a product that reads the result.
+    // A copy in bfloat16, for a product that reads the result. Its rows are padded with zeros.
     Strided<unsigned short> narrow;
 };
 
@@ -94,6 +94,9 @@ struct Elements {
             half.at[lane] = bfloat16_bits(__float_as_uint(y.at[lane]));
         }
         *(Pack<unsigned short, N>*)(term.narrow[row] + col) = half;
+        if (col + N < cols) return;
+#pragma unroll 1
+        for (Size at = cols; at < term.narrow.stride; at++) term.narrow[row][at] = 0;
     }
 };
 

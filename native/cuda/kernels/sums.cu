@@ -9,9 +9,7 @@ KERNEL(column_sums, const float* x, Size rows, Size cols, float* out) {
 template <typename T>
 __device__ void sum_parts(Block block, const T* parts, Size count, Size len, unsigned adds, T* y) {
     EACH(i, len) {
-        T total = 0;
-#pragma unroll 8
-        for (Size part = 0; part < count; part++) total += parts[part * len + i];
+        T total = sum_in_order<T>(i, count * len, len, [&](Size at) { return parts[at]; });
         y[i] = adds ? y[i] + total : total;
     }
 }

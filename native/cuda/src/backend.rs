@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use roundel_engine::{
     AUC_BINS, Activation, Arithmetic, Backend, Conversion, Folding, Map, Matrix, Measure, Metric,
-    Number, Pool, RawColumn, Reduction, Result, Sizes, Span, SparseRows, Transpose, Update, Window,
+    Number, Pool, RawColumn, Reduction, Result, Shared, Sizes, Span, SparseRows, Transpose, Update,
+    Window,
 };
 
 use crate::Cuda;
@@ -67,6 +68,13 @@ impl Backend for Cuda {
 
     fn share(&mut self, values: Arc<Vec<f32>>) -> Result<Span> {
         self.share_of(&values, &values)
+    }
+
+    fn share_weights(&mut self, values: Shared) -> Result<Span> {
+        match &values {
+            Shared::Heap(owner) => self.share_of(owner, &values),
+            Shared::Mapped(owner) => self.share_of(owner, &values),
+        }
     }
 
     fn submit(&mut self) {

@@ -3,7 +3,9 @@
 use std::ffi::c_void;
 use std::ptr::null_mut;
 
-use cudarc::cublas::sys::cublasComputeType_t::{CUBLAS_COMPUTE_32F, CUBLAS_COMPUTE_32F_FAST_TF32};
+use cudarc::cublas::sys::cublasComputeType_t::{
+    CUBLAS_COMPUTE_32F, CUBLAS_COMPUTE_32F_FAST_TF32, CUBLAS_COMPUTE_32F_PEDANTIC,
+};
 use cudarc::cublas::sys::cublasGemmAlgo_t::CUBLAS_GEMM_DFALT;
 use cudarc::cublas::sys::cublasOperation_t::{CUBLAS_OP_N, CUBLAS_OP_T};
 use cudarc::cublas::sys::cudaDataType::{CUDA_R_16BF, CUDA_R_32F};
@@ -13,8 +15,10 @@ use roundel_engine::{Error, Matrix, Operand, Precision, Result, Sizes, Span, Tra
 
 use crate::api::Refusal;
 use crate::gpu::Gpu;
+use crate::launch::{Grid, arguments, out};
 use crate::queue::{Mode, Work};
 use crate::resources::{Stream, WORD};
+use crate::scratch::BFLOAT16_MULTIPLE;
 use crate::{Cuda, lock};
 
 const HOPPER: u32 = 90;
@@ -119,6 +123,25 @@ struct Form {
     precision: Precision,
 }
 
+/// The sizes at which to multiply operands that are padded with zeros. Those count that run along
+/// the memory of a matrix. A larger result must be copied to its place, which repays only a large
+/// product.
+fn padded(Sizes { m, k, n }: Sizes, transpose: Transpose, adds: bool) -> Sizes {
+    const LARGE: usize = 1 << 18;
+    let may_grow = !adds && (m * k).max(k * n).max(m * n) >= LARGE;
+    let pad = |size: usize, is_wanted: bool| {
+        if is_wanted { size.next_multiple_of(BFLOAT16_MULTIPLE) } else { size }
+    };
+    let is_left = transpose == Some(Operand::Left);
+    // Only the result runs along `n` then, and four of its float32 are enough.
+    let is_aligned = transpose == Some(Operand::Right) && n.is_multiple_of(4);
+    Sizes {
+        m: pad(m, may_grow && is_left),
+        k: pad(k, !is_left),
+        n: pad(n, may_grow && !is_aligned),
+    }
+}
+
 impl Cuda {
     pub(crate) fn multiply(
         &mut self,
@@ -185,8 +208,13 @@ impl Cuda {
         }
         let is_transposed = [Operand::Left, Operand::Right].map(|side| transpose == Some(side));
         let workspace = self.workspace(usize::from(is_transposed[0]))?;
+        let is_padded =
+            precision == Precision::Bfloat16 && self.gpu.multiplies_bfloat16() && count == 1;
+        let given = Sizes { m, k, n };
+        let Sizes { m, k, n } = if is_padded { padded(given, transpose, adds) } else { given };
+        let aside = if (m, n) == (given.m, given.n) { 0 } else { m * n };
         let [a, b] = match precision {
-            Precision::Bfloat16 => self.narrowed([a, b])?,
+            Precision::Bfloat16 => self.narrowed([a, b], aside)?,
             _ => [a, b].map(|x| (x.span, x.cols)),
         };
         let (number, compute) = match precision {
@@ -194,9 +222,11 @@ impl Cuda {
                 (CUDA_R_16BF, CUBLAS_COMPUTE_32F)
             }
             Precision::Tf32 => (CUDA_R_32F, CUBLAS_COMPUTE_32F_FAST_TF32),
-            _ => (CUDA_R_32F, CUBLAS_COMPUTE_32F),
+            // As fast as the plain type, and `NVIDIA_TF32_OVERRIDE` does not change it.
+            _ => (CUDA_R_32F, CUBLAS_COMPUTE_32F_PEDANTIC),
         };
-        let spans = [a, b, (y.span, y.cols)];
+        let result = if aside > 0 { self.scratch_for_result(aside).matrix(m, n) } else { y };
+        let spans = [a, b, (result.span, result.cols)];
         let aby = std::array::from_fn(|nth| {
             let ((span, stride), whole) = (spans[nth], aby[nth]);
             let apart = match parts[nth] {
@@ -207,13 +237,21 @@ impl Cuda {
             Matrices { address: self.address(span), stride: stride as i32, apart: apart as i64 }
         });
         let (read, write) = (Mode::Read, Mode::Write);
-        for (span, mode) in [(a.0, read), (b.0, read), (y.span, write), (workspace, write)] {
+        for (span, mode) in [(a.0, read), (b.0, read), (result.span, write), (workspace, write)] {
             self.declare(span.matrix(1, span.len), mode);
         }
         let (sizes, workspace) =
             ([m, k, n, count].map(|size| size as i32), self.address(workspace));
         let product = Product { sizes, aby, is_transposed, adds, number, compute, workspace };
         self.end_command(Work::Product(product));
+        if aside > 0 {
+            let wanted = result.rows(0, y.rows).columns(0, y.cols);
+            self.launch(
+                "copy_rows",
+                Grid::each(y.span.len),
+                arguments![wanted, y.rows, y.cols, out(y)],
+            );
+        }
         Ok(())
     }
 

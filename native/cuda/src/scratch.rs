@@ -18,8 +18,9 @@ const MOST_WORDS: usize = 1 << 26;
 
 /// cuBLAS's fastest kernels want an operand to start at a multiple of 256 bytes.
 const OPERAND_ALIGNMENT: usize = 64;
-/// Tensor cores want each row of an operand to start at a multiple of 16 bytes.
-const BFLOAT16_ROW_MULTIPLE: usize = 8;
+/// The copies in bfloat16 have multiples of so many rows and columns. With others, cuBLAS falls back
+/// to kernels that take two to three times as long.
+pub const BFLOAT16_MULTIPLE: usize = 8;
 
 /// How a matrix can be had in bfloat16 without reading it again.
 #[derive(Clone, Copy)]
@@ -108,18 +109,31 @@ impl Cuda {
     }
 
     /// Copies in bfloat16, each with its stride. Where the GPU cannot multiply that type, they hold
-    /// its values in float32.
-    pub(crate) fn narrowed(&mut self, operands: [Matrix; 2]) -> Result<[(Span, usize); 2]> {
+    /// its values in float32, and no padding. There is room for so many `more` words after them.
+    pub(crate) fn narrowed(
+        &mut self,
+        operands: [Matrix; 2],
+        more: usize,
+    ) -> Result<[(Span, usize); 2]> {
         let is_native = self.gpu.multiplies_bfloat16();
         let shape = |x: Matrix| {
-            let stride = x.cols.next_multiple_of(BFLOAT16_ROW_MULTIPLE);
-            if is_native { (x.rows * stride / 2, stride) } else { (x.span.len, x.cols) }
+            let [rows, stride] = [x.rows, x.cols].map(|n| n.next_multiple_of(BFLOAT16_MULTIPLE));
+            if is_native { (rows * stride / 2, stride) } else { (x.span.len, x.cols) }
         };
         // For both at once, or the second could take the place of the first.
         let changing = operands.iter().filter(|x| !self.is_constant(x.span));
-        self.make_room(changing.map(|&x| shape(x).0 + OPERAND_ALIGNMENT).sum())?;
+        self.make_room(
+            changing.map(|&x| shape(x).0 + OPERAND_ALIGNMENT).sum::<usize>()
+                + more
+                + OPERAND_ALIGNMENT,
+        )?;
         let [a, b] = operands.map(|x| self.narrow(x, shape(x)).map(|copy| (copy, shape(x).1)));
         Ok([a?, b?])
+    }
+
+    /// The words that [`Cuda::narrowed`] has kept room for.
+    pub(crate) fn scratch_for_result(&mut self, len: usize) -> Span {
+        self.scratch.take(len, OPERAND_ALIGNMENT)
     }
 
     fn narrow(&mut self, x: Matrix, (len, stride): (usize, usize)) -> Result<Span> {
@@ -139,7 +153,10 @@ impl Cuda {
         }
         let copy = self.scratch.take(len, OPERAND_ALIGNMENT);
         match known {
-            Some(Narrow::Offered(store)) => self.narrow_store(store, copy, stride),
+            Some(Narrow::Offered(store)) => {
+                self.narrow_store(store, copy.slice(0..x.rows * stride / 2), stride);
+                self.zero(copy.slice(x.rows * stride / 2..len));
+            }
             _ => self.round(x, copy, stride),
         }
         self.scratch.narrow.push((x, self.access(x, Mode::Read), Narrow::Copied(copy)));
@@ -148,8 +165,9 @@ impl Cuda {
 
     fn round(&mut self, x: Matrix, copy: Span, stride: usize) {
         if self.gpu.multiplies_bfloat16() {
-            let given = arguments![x.span, x.rows, x.cols, out(copy), stride];
-            self.launch("to_bfloat16", Grid::each(x.span.len.div_ceil(4)), given);
+            let given =
+                arguments![x.span, x.rows, x.cols, 2 * copy.len / stride, out(copy), stride];
+            self.launch("to_bfloat16", Grid::each(copy.len / 2), given);
         } else {
             let given = arguments![x.span, copy.len, out(copy)];
             self.launch("round_as_bfloat16", Grid::each(copy.len), given);

@@ -27,17 +27,7 @@ pub trait Backend: Send {
     /// A read-only buffer; a back end that can use the host's memory makes no copy.
     fn share(&mut self, values: Arc<Vec<f32>>) -> Result<Span>;
     /// The same for values that may be mapped from a file.
-    fn share_weights(&mut self, values: Shared) -> Result<Span> {
-        const PIECE: usize = 4 << 20;
-        if let Shared::Heap(values) = values {
-            return self.share(values);
-        }
-        let span = self.allocate(values.len())?;
-        for (nth, piece) in values.chunks(PIECE).enumerate() {
-            self.write(bytemuck::cast_slice(piece), span.slice(nth * PIECE..span.len));
-        }
-        Ok(span)
-    }
+    fn share_weights(&mut self, values: Shared) -> Result<Span>;
     /// Shows the host a span, once all queued work on it is done.
     fn read<T>(&mut self, span: Span, reader: impl FnOnce(&[f32]) -> T) -> Result<T>;
     /// Lets the host read and change a span.

@@ -91,6 +91,7 @@ fn a_rossmann_step_is_one_graph_and_a_block_of_scoring_has_three_copies() {
         let (params, mut fitted) = (with(params, "precision", json!(precision)), None);
         let calls = log.of(|| fitted = table.run(params, &gpus(1), Begin::Seed).ok());
         let graphs = Vec::from_iter((0..calls.len()).filter(|&at| calls[at].starts_with("graph")));
+        // These are early steps. Later, maps that have kernels of their own share fewer launches.
         // One report of progress may fall among the last steps, and waits.
         let steps = graphs.windows(2).rev().skip(1).take(3).map(|pair| &calls[pair[0]..pair[1]]);
         let step = steps.min_by_key(|step| step.len()).unwrap();
@@ -108,6 +109,17 @@ fn a_rossmann_step_is_one_graph_and_a_block_of_scoring_has_three_copies() {
         let counts = ["graph", "copy", "allocate"].map(|kind| count(&blocks[3], kind, ""));
         assert!(counts == [1, 3, 0] && count(&blocks[3], "launch", "") <= 20, "{:#?}", blocks[3]);
     }
+}
+
+#[test]
+#[ignore = "needs the stand-in"]
+fn the_default_networks_18_tables_get_their_gradients_in_two_launches() {
+    let Some(log) = Log::take() else { return };
+    let params = json!({"ensembleSize": 2, "hiddenLayers": [4], "epochs": 1, "batchSize": 10});
+    let calls = log.of(|| drop(rossmann(80, 0).0.run(params, &gpus(1), Begin::Seed).unwrap()));
+    let graphs = Vec::from_iter((0..calls.len()).filter(|&at| calls[at].starts_with("graph")));
+    let step = &calls[graphs[graphs.len() - 3]..graphs[graphs.len() - 2]];
+    assert!((1..=2).contains(&count(step, "launch", "sum_equal_indexes")), "{step:#?}");
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use roundel_cuda::{Cuda, Shape, Training, compare, compare_shortcuts};
 use roundel_engine::cpu::{Cpu, Isa};
-use roundel_engine::{Backend, Padding, Precision, Window};
+use roundel_engine::{Arithmetic, Backend, Map, Operand, Padding, Precision, Window};
 
 use crate::{get, open, put, time_limit};
 
@@ -19,7 +19,8 @@ fn no_operation_is_left_out_of_the_comparison() {
         include_str!("../../src/check/operations.rs"),
         include_str!("../../src/check/layers.rs")
     );
-    let of_memory = ["device", "is_host", "allocate", "share", "submit", "read", "modify"];
+    let of_memory =
+        ["device", "is_host", "allocate", "share", "share_weights", "submit", "read", "modify"];
     for name in contract.split("    fn ").skip(1).filter_map(|rest| rest.split(['(', '<']).next()) {
         assert!(of_memory.contains(&name) || cases.contains(&format!("on.{name}(")), "{name}");
     }
@@ -134,6 +135,36 @@ fn a_tables_gradient_has_every_row_of_a_long_batch() {
     let [dy, indexes] = [dy, indexes].map(|values| put(&mut cuda, &values));
     cuda.scatter_add(dy.matrix(rows, cols), indexes.matrix(rows, 1), table);
     assert!(get(&mut cuda, table.span) == expected);
+}
+
+#[test]
+#[ignore = "needs a GPU or the stand-in"]
+fn large_products_of_odd_sizes_are_exact_in_bfloat16() {
+    fn results(mut on: impl Backend) -> [Vec<f32>; 3] {
+        let (m, k, n) = (515, 510, 5);
+        // Small whole numbers, which a map writes.
+        let [a, b, dy, y, da, db] =
+            [[m, k], [k, n], [m, n], [m, n], [m, k], [k, n]].map(|[rows, cols]| {
+                let x = on.allocate(rows * cols).unwrap().matrix(rows, cols);
+                on.modify(x.span, |x| (0..x.len()).for_each(|i| x[i] = (i % 7 % 3) as f32))
+                    .unwrap();
+                x
+            });
+        for x in [a, b] {
+            let mut map = Map::new(x.rows, x.cols);
+            let [value, one] = [map.load(x), map.constant(1.0)];
+            let less = map.combine(Arithmetic::Sub, value, one);
+            map.store(less, x);
+            on.map(&map);
+        }
+        on.matmul(a, b, None, y);
+        on.matmul(dy, b, Some(Operand::Right), da);
+        on.matmul(a, dy, Some(Operand::Left), db);
+        [y, da, db].map(|x| on.read(x.span, <[f32]>::to_vec).unwrap())
+    }
+    let _limit = time_limit();
+    let cuda = Cuda::open("0", "", Precision::Bfloat16).unwrap();
+    assert!(results(cuda) == results(Cpu::new(1, Isa::best()).unwrap()));
 }
 
 #[test]

@@ -370,6 +370,9 @@ impl Vocabulary {
 #[derive(Debug, Default)]
 pub struct Lookup {
     integers: AHashMap<i64, u32>,
+    /// In its place if the integers lie close together: the least, and the index of each from there
+    /// on, or `UNSEEN`. That is several times as fast.
+    close: (i64, Vec<u32>),
     strings: AHashMap<String, u32>,
     /// For a string that is not known in its very spelling: the indexes by the collation's keys.
     collated: Option<(Collation, AHashMap<String, u32>)>,
@@ -385,7 +388,16 @@ impl Lookup {
         let mut lookup = Self { rest, ..Self::default() };
         match &*categories.vocabulary {
             Vocabulary::Integers(values) => {
-                lookup.integers.extend(values.iter().copied().zip(first..))
+                let [least, most] =
+                    [values.iter().min(), values.iter().max()].map(|v| *v.unwrap_or(&0));
+                let indexes = values.iter().copied().zip(first..);
+                if most.abs_diff(least) < 4 * values.len() as u64 + 256 {
+                    let mut all = vec![UNSEEN; (most - least) as usize + 1];
+                    indexes.for_each(|(value, index)| all[(value - least) as usize] = index);
+                    lookup.close = (least, all);
+                } else {
+                    lookup.integers.extend(indexes);
+                }
             }
             Vocabulary::Strings(values) => {
                 lookup.strings.extend(values.iter().cloned().zip(first..));
@@ -404,7 +416,11 @@ impl Lookup {
     #[inline]
     fn listed(&self, value: &Category) -> Option<u32> {
         let index = match value {
-            Category::Integer(value) => self.integers.get(value),
+            Category::Integer(value) if self.close.1.is_empty() => self.integers.get(value),
+            Category::Integer(value) => {
+                let place = value.wrapping_sub(self.close.0) as usize;
+                self.close.1.get(place).filter(|&&index| index != UNSEEN)
+            }
             Category::Text(text) => self.strings.get(text.as_ref()).or_else(|| {
                 let (collation, keys) = self.collated.as_ref()?;
                 keys.get(collation.key(text).as_ref())
@@ -430,6 +446,34 @@ impl Lookup {
     pub fn indexes(&self, array: &dyn Array, mut take: impl FnMut(usize, u32)) -> Result<()> {
         assert!(self.rest.iter().all(|rest| rest.0.is_ready()), "the files have not been read");
         let index = |value: Category| self.listed(&value).unwrap_or_else(|| self.unlisted(&value));
+        if let Some(array) = array.as_primitive_opt::<Int32Type>().filter(|a| a.null_count() == 0) {
+            let values = array.values().iter().map(|&value| Category::Integer(value.into()));
+            values.enumerate().for_each(|(row, value)| take(row, index(value)));
+            return Ok(());
+        }
         visit(array, |row, category| take(row, category.map_or(NULL, index)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow_array::Int64Array;
+
+    use super::*;
+
+    #[test]
+    fn integers_are_found_whether_they_lie_close_together_or_not() {
+        let asked = [i64::MIN, -4, -3, 0, 5, 6, 1 << 40, i64::MAX - 1, i64::MAX];
+        let ends = [vec![i64::MIN, i64::MAX], vec![i64::MAX], vec![i64::MIN]];
+        for known in [vec![], vec![5, -3], vec![5, -3, 1 << 40]].into_iter().chain(ends) {
+            let place = |value| known.iter().position(|&listed| listed == value);
+            let expected =
+                asked.map(|value| place(value).map_or(UNSEEN, |at| FIRST_KNOWN + at as u32));
+            let categories =
+                Categories { vocabulary: Vocabulary::Integers(known).into(), rest: None };
+            let (array, mut found) = (Int64Array::from(asked.to_vec()), Vec::new());
+            Lookup::new(&categories, None).indexes(&array, |_, index| found.push(index)).unwrap();
+            assert_eq!(found, expected);
+        }
     }
 }

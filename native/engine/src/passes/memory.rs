@@ -57,11 +57,31 @@ struct Life {
     is_one_step: bool,
 }
 
-/// Plans for batches of up to `capacity` rows.
-pub(crate) fn allocate(ir: &Ir, stages: &[Stage], tensors: &[Tensor], capacity: usize) -> Memory {
+/// What a plan is for.
+#[derive(Clone, Copy)]
+pub(crate) struct Room {
+    /// The most rows in a batch.
+    pub capacity: usize,
+    /// Whether small values keep their memory to themselves. A GPU can then compute them side by
+    /// side, where one would else have to wait until the last in its place has been read.
+    pub is_ample: bool,
+}
+
+impl Room {
+    /// The least memory, which a CPU's caches hold best.
+    pub fn tight(capacity: usize) -> Self {
+        Self { capacity, is_ample: false }
+    }
+}
+
+/// The words of such a small value, and of all together.
+const SMALL_WORDS: usize = 1 << 20;
+const ALL_SMALL_WORDS: usize = 1 << 24;
+
+pub(crate) fn allocate(ir: &Ir, stages: &[Stage], tensors: &[Tensor], room: Room) -> Memory {
     let shares = shares(ir);
     let (lives, is_stored) = lives(ir, stages, &shares);
-    let (starts, len) = addresses(ir, stages, &shares, &lives, capacity);
+    let (starts, len) = addresses(ir, stages, &shares, &lives, room);
     let (mut places, mut constants) = (Vec::<Option<Place>>::new(), Vec::new());
     for (id, node) in ir.nodes.iter().enumerate() {
         let (lanes, cols, Share { owner, first, stride }) = (node.lanes(), node.cols(), shares[id]);
@@ -209,7 +229,7 @@ fn addresses(
     stages: &[Stage],
     shares: &[Share],
     lives: &[Option<Life>],
-    capacity: usize,
+    Room { capacity, is_ample }: Room,
 ) -> (Vec<usize>, usize) {
     let size = |id: usize, life: Life| {
         let node = &ir.nodes[id];
@@ -226,12 +246,13 @@ fn addresses(
     }
     events.sort_unstable();
     let (mut starts, mut is_inherited) = (vec![0; lives.len()], vec![false; lives.len()]);
-    let mut heap = Heap::default();
+    let (mut heap, mut spare) = (Heap::default(), if is_ample { ALL_SMALL_WORDS } else { 0 });
     for (_, ends, id, len) in events {
         match (ends, heirs[id]) {
             (false, Some(input)) => (starts[id], is_inherited[input]) = (starts[input], true),
             (false, None) => starts[id] = heap.take(len),
             (true, _) if is_inherited[id] => {}
+            (true, _) if len <= SMALL_WORDS.min(spare) => spare -= len,
             (true, _) => heap.give_back(starts[id], len),
         }
     }

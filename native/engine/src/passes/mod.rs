@@ -20,7 +20,7 @@ pub(crate) use fusion::fuse;
 pub(crate) use gradients::gradients;
 pub(crate) use layout::layout;
 pub(crate) use lookups::{lookups, only_looked_up};
-pub(crate) use memory::{Buffer, Memory, Place, allocate};
+pub(crate) use memory::{Buffer, Memory, Place, Room, allocate};
 pub(crate) use order::{Loop, Stage, order};
 pub(crate) use rectifiers::rectifiers;
 pub(crate) use sparsity::sparsity;

@@ -201,7 +201,12 @@ impl Case {
             } else {
                 passes::order(&ir)
             };
-            Code::emit(&ir, &stages, passes::allocate(&ir, &stages, tensors, ROWS), tensors)
+            Code::emit(
+                &ir,
+                &stages,
+                passes::allocate(&ir, &stages, tensors, passes::Room::tight(ROWS)),
+                tensors,
+            )
         };
         let (codes, mut cpu) = ([false, true].map(code).into(), Cpu::new(1, Isa::best()).unwrap());
         let (weights, given) =

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::run::{Instruction, MapTerm};
 use super::{Layout, Supervision};
 use crate::ir::{Builder, Ir, Lookup, Primitive, Sequence, Setting, Target, repeat_of};
-use crate::passes::{self, Loop, Memory, Place, Stage};
+use crate::passes::{self, Loop, Memory, Place, Room, Stage};
 use crate::{Graph, Slot, Tensor};
 
 /// Instructions that run once, or once for each step of a sequence.
@@ -69,7 +69,7 @@ impl Code {
         of @ (graph, ..): (&Graph, &Layout, &Supervision),
         nodes: &[usize],
         is_training: bool,
-        capacity: usize,
+        room: Room,
     ) -> Self {
         let (tensors, (ir, minimized)) = (graph.weights().tensors(), lower(of, nodes, is_training));
         let (ir, indexes) = passes::lookups(ir, tensors);
@@ -79,15 +79,15 @@ impl Code {
         }
         let indexes = indexes.map(|(lookups, ir)| Indexes {
             lookups,
-            code: Box::new(Self::finish(&ir, tensors, capacity)),
+            code: Box::new(Self::finish(&ir, tensors, Room::tight(room.capacity))),
         });
-        Self { indexes, ..Self::finish(&ir, tensors, capacity) }
+        Self { indexes, ..Self::finish(&ir, tensors, room) }
     }
 
-    fn finish(ir: &Ir, tensors: &[Tensor], capacity: usize) -> Self {
+    fn finish(ir: &Ir, tensors: &[Tensor], room: Room) -> Self {
         let ir = passes::layout(&passes::rectifiers(ir));
         let stages = passes::fuse(&ir, passes::order(&ir));
-        let memory = passes::allocate(&ir, &stages, tensors, capacity);
+        let memory = passes::allocate(&ir, &stages, tensors, room);
         Self::emit(&ir, &stages, memory, tensors)
     }
 

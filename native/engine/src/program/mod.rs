@@ -11,7 +11,7 @@ use packing::Packing;
 use run::Frame;
 
 use crate::ir::Lengths;
-use crate::passes::Buffer;
+use crate::passes::{Buffer, Room};
 use crate::{Backend, Error, Graph, Loss, Matrix, Measure, Place, Result, Span, Tables};
 
 /// The other ranks of a gang, as the engine sees them.
@@ -77,7 +77,8 @@ impl<B: Backend> Program<B> {
     ) -> Result<Self> {
         let (weights, supervision) =
             (backend.share_weights(weights.into())?, Supervision::default());
-        let code = Code::new((graph, &layout, &supervision), nodes, false, capacity);
+        let room = Room { capacity, is_ample: !backend.is_host() };
+        let code = Code::new((graph, &layout, &supervision), nodes, false, room);
         Self::new(backend, (graph, nodes), (layout, supervision), vec![code], weights, capacity)
     }
 
@@ -104,7 +105,8 @@ impl<B: Backend> Program<B> {
         let weights = backend.allocate(graph.weights().total_len())?;
         let mut nodes = graph.network().outputs.clone();
         nodes.extend(supervision.objectives.iter().map(|objective| objective.node));
-        let code = |trains| Code::new((graph, &layout, &supervision), &nodes, trains, capacity);
+        let room = Room { capacity, is_ample: !backend.is_host() };
+        let code = |trains| Code::new((graph, &layout, &supervision), &nodes, trains, room);
         let mut codes = Vec::from([false, true].map(code));
         let indexes = codes.iter_mut().filter_map(|code| code.indexes.take());
         let tables =
@@ -363,6 +365,6 @@ pub fn row_bytes(graph: &Graph, layout: &Layout, is_training: bool) -> usize {
     };
     let objectives = outputs.iter().filter(|_| is_training).map(objective).collect();
     let supervision = Supervision { objectives, ..Supervision::default() };
-    let code = Code::new((graph, layout, &supervision), outputs, is_training, ROWS);
+    let code = Code::new((graph, layout, &supervision), outputs, is_training, Room::tight(ROWS));
     (code.len.div_ceil(ROWS) + layout.stride).saturating_mul(size_of::<f32>())
 }
