@@ -340,6 +340,6 @@ fn a_damaged_or_later_file_is_refused() {
     let mark = br#""version":"1""#;
     let mut later = bytes.clone();
     later[bytes.windows(mark.len()).position(|window| window == mark).unwrap() + mark.len() - 2] =
-        b'2';
+        b'3';
     assert!(Model::from_bytes(&later).unwrap_err().to_string().contains("Upgrade Roundel"));
 }
