@@ -128,8 +128,9 @@ def every_op():
     positive = small.abs() + 0.5
     convolved = make("conv", image, filters=2, dilations=[2, 1], **pads)
     attended = steps.conv1d(2, 3, padding="same").self_attention(2, 4)
+    crossed = nn.interactions(steps / 4, small.cross(positive, rank=2))
     return [
-        (hidden + nn.parameter(4)).dense(1) + convolved.mean() + attended.mean(),
+        (hidden + nn.parameter(4)).dense(1) + convolved.mean() + attended.mean() + crossed.mean(),
         hidden.applied_to({small: x.slice(4, 8)}),
         small.dense(2).frozen(),
         convolved,
@@ -137,7 +138,7 @@ def every_op():
         make("avg_pool", image, **pads),
         make("avg_pool", image, window=[3, 3], strides=[2, 2], padding="same", count_padding=True),
         attended,
-        nn.interactions(steps / 4, small.cross(positive, rank=2)),
+        crossed,
         steps.transpose(1, 0).matmul(steps) / 10,
         nn.concat(steps.sum(), steps.mean(0), steps.max(-1), steps.min(0, keep=True).flatten()),
         nn.concat(small.relu(), small.gelu(), small.silu(), small.tanh(), small.sigmoid()),
