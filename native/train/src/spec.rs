@@ -93,6 +93,9 @@ pub struct Spec {
     /// Set if the ranks have a store: the most values of a vocabulary that stay out of its files.
     #[serde(default, skip_serializing)]
     pub(crate) max_listed: Option<usize>,
+    /// Set for a warm fit that resumes one of a release whose vocabularies did not grow.
+    #[serde(default, skip_serializing)]
+    pub(crate) keeps_vocabularies: bool,
     /// Set for a fit that resumes an earlier release's. A plan has it only if it is not the plain one.
     pub(crate) recipe: Option<Recipe>,
     /// Set in a plan whose `patience` the user has not asked for.

@@ -1,6 +1,6 @@
 //! What tells one fit from another, so that a checkpoint is resumed only by its own.
 
-use roundel_data::Profile;
+use roundel_data::{Field, Profile};
 use roundel_engine::Network;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -25,11 +25,17 @@ impl Keys {
     pub fn new(
         spec: &Spec,
         profile: &Profile,
-        (network, batch_size): (&Network, u64),
+        (network, fields, batch_size): (&Network, &[Field], u64),
         start: Option<String>,
     ) -> Self {
         let mut settings = json!(spec);
+        // A table's rows are in another order if its values are in files.
+        let in_files = Vec::from_iter(fields.iter().filter_map(|field| {
+            let count = field.encoding.categories()?.rest.as_ref()?.count();
+            (count > 0).then_some((field.source, count))
+        }));
         let settled = [
+            ("valuesInFiles", json!(Some(in_files).filter(|all| !all.is_empty()))),
             ("epochs", Value::Null),
             ("device", Value::Null),
             ("choosesOptimizer", Value::Null),

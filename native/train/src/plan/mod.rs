@@ -177,7 +177,7 @@ impl Plan {
         };
         let start =
             origin.map(|origin| origin.digest(graph.weights(), spec.seed(Draw::Weights, 0)));
-        let keys = Keys::new(&spec, &profile, (&network, batch_size), start.transpose()?);
+        let keys = Keys::new(&spec, &profile, (&network, &fields, batch_size), start.transpose()?);
         let mut warnings = warnings::all(&spec, &profile, &fields)?;
         warnings.extend(earlier.into_iter().flat_map(|earlier| earlier.warnings));
         let column_uses = uses::all(&spec, &profile, &fields);

@@ -52,7 +52,8 @@ pub fn open<'a>(spec: &Spec, model: Option<&'a Model>) -> Result<Vec<Open<'a>>> 
     };
     let inputs = spec.input_names();
     let position = |name: &&str| Some(spec.inputs().nth(position_of(name, &inputs)?)?.0);
-    let growing = groups.iter().filter(|g| spec.epochs != Some(0) && g.1.iter().all(may_grow));
+    let grows = spec.epochs != Some(0) && !spec.keeps_vocabularies;
+    let growing = groups.iter().filter(|g| grows && g.1.iter().all(may_grow));
     let open = growing.filter_map(|(names, _)| {
         let mut positions: Vec<usize> = names.iter().map(position).collect::<Option<_>>()?;
         positions.sort_unstable();

@@ -183,7 +183,7 @@ object Settings {
   val MaxOnDriver = new Memory(
     "spark.roundel.store.maxOnDriver",
     "In a fit with a store, the ranks themselves write a model or a checkpoint that is larger " +
-      "than this, or than the driver can hold. If unset, it is 128m.",
+      "than this, or than the driver can hold. If unset, it is 128m for checkpoints alone.",
     least = 1)
 
   val MaxListed = new Count(

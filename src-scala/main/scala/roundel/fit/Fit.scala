@@ -143,8 +143,10 @@ private[roundel] final class Fit(
   private def train(shards: Shards, plan: Plan, replan: () => Plan): ModelFile = {
     val (heap, size) = (Heap.of(sc), plan.summary.modelBytes)
     val start = origin.fold(0L)(_.length.toLong)
+    // A model in parts depends on its folder, so one that the heaps can hold stays whole unasked.
+    val isAskedFor = settings.isSet(Settings.MaxOnDriver.key) && size > settings.maxOnDriver
     val isLarge =
-      plan.summary.hasVocabularyFiles || size > settings.maxOnDriver || !heap.holds(size, start)
+      plan.summary.hasVocabularyFiles || isAskedFor || !heap.holds(size, start)
     val folder = run.filter(_ => isLarge && !request.usesServer).map(_.modelFolder)
     heap.checkModel(if (folder.isEmpty) size else 0, start, broadcastsOrigin = !request.usesServer)
       .foreach(progress.warn)

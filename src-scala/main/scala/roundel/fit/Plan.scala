@@ -25,9 +25,13 @@ private object Plan {
     def plain: Option[Plan] =
       try Some(of(Json.parse(spec).asInstanceOf[ObjectNode].put("recipe", "plain").toString))
       catch { case _: InvalidInputException => None } // It has params that only an ensemble takes.
+    // The vocabularies of an earlier release's warm fit did not grow.
+    def ungrown: Option[Plan] = origin.map { _ =>
+      of(Json.parse(spec).asInstanceOf[ObjectNode].put("keepsVocabularies", true).toString)
+    }
     val usual = of(spec)
     stored.filter(all => all.nonEmpty && !all.mayResume(usual.summary))
-      .flatMap(all => plain.filter(plan => all.mayResume(plan.summary)))
+      .flatMap(all => (plain.toSeq ++ ungrown).find(plan => all.mayResume(plan.summary)))
       .getOrElse(usual)
   }
 }

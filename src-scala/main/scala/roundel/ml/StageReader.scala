@@ -80,7 +80,7 @@ private final class StageReader[S <: NeuralParams: ClassTag](
     if (file.parts.isEmpty) file
     else {
       val own = fileSystem(folder).makeQualified(folder).toString
-      val url = metadata.path(SavedStage.PartFolder).asText(own)
+      val url = if (isOnDriver) metadata.path(SavedStage.PartFolder).asText(own) else own
       val parts = new PartFolder(url, SparkShim.hadoopConf(sparkSession))
       parts.checkLengths(file.parts)
       new ModelFile(file.bytes, Some(parts))
