@@ -174,7 +174,7 @@ def main() -> None:
         arguments.report.write_text(json.dumps(report))
 
     print(*report["lines"], report["description"], sep="\n", file=sys.stderr)
-    print(f"\n{report['description'].splitlines()[-1]}; squared error {report['error']:.4f}\n")
+    print(f"\n{arguments.weights:,.0f} weights; squared error {report['error']:.4f}\n")
     print("| step | seconds | driver, MiB | executor, MiB | of that not mapped |")
     print("| --- | --- | --- | --- | --- |")
     for name, step in report["steps"].items():
