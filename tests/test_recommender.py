@@ -156,6 +156,7 @@ def test_ids_may_be_dates_and_fields_of_structs(spark):
         ({"historyCol": "genre"}, "'genre' holds one value in each row"),
         ({"userCol": "item"}, "'item' describes both users and items"),
         ({"featuresCols": ["genre"]}, "featuresCols means nothing to a recommender"),
+        ({"minCount": 2}, "takes no minCount"),
         ({"textCols": ["genre"]}, "List it in userFeaturesCols or itemFeaturesCols too"),
         ({"itemFeaturesCols": ["year"]}, "Cannot find the feature column 'year'"),
     ],
@@ -163,6 +164,15 @@ def test_ids_may_be_dates_and_fields_of_structs(spark):
 def test_a_mistake_is_refused_before_any_row_is_read(clicks, params, message):
     with pytest.raises(InvalidInputError, match=message):
         NeuralRecommender(**params).fit(clicks)
+
+
+def test_two_tables_that_would_be_taken_for_one_are_refused(clicks):
+    tables = nn.table(4), nn.table(4)
+    items = nn.Network(nn.concat(*(table(nn.input("item")) for table in tables)))
+    past = nn.input("past").sequence(max_length=3)
+    users = nn.Network(nn.concat(*(table(past).mean(0) for table in tables)))
+    with pytest.raises(InvalidInputError, match="Two tables of one tower are named 'item_table'"):
+        NeuralRecommender(userNetwork=users, itemNetwork=items).fit(clicks)
 
 
 def test_a_wrong_question_is_refused(model, clicks):

@@ -155,6 +155,20 @@ impl Retrieval {
             }
         }
         let [users, items] = &self.towers;
+        let names = self.towers.each_ref().map(|tower| {
+            let nodes = tower.network.iter().flat_map(|network| &network.nodes);
+            let tables = nodes.filter(|n| matches!(n.op, Op::Embedding(_)) && n.shares.is_none());
+            Vec::from_iter(tables.filter_map(|node| node.name.as_deref()))
+        });
+        for name in names[0].iter().filter(|name| names[1].contains(name)) {
+            if names.iter().flatten().filter(|other| *other == name).count() > 2 {
+                return Err(invalid!(
+                    "Two tables of one tower are named '{name}', so it is not clear which of them \
+                     the other tower shares. Give each a name of its own, or give each nn.table \
+                     another column first."
+                ));
+            }
+        }
         match users.columns.iter().find(|name| position_of(name, &items.columns).is_some()) {
             Some(name) => Err(invalid!(
                 "The column '{name}' describes both users and items. A tower must be computed \

@@ -117,6 +117,11 @@ class NeuralRecommender(override val uid: String)
         refuse(s"${param.name} means nothing to a recommender. Say what each tower reads with " +
           "userFeaturesCols and itemFeaturesCols, or with userNetwork and itemNetwork.")
     }
+    // Items that shared a vector would each score as all of them together.
+    Seq(minCount, maxSize, hashBuckets).find(isSet(_)).foreach { param =>
+      refuse(s"A recommender gives every id a vector of its own, and takes no ${param.name}. " +
+        "Filter out the rows of rare users and items instead.")
+    }
     val all = towers
     def typeOf(name: String, role: Role) = available.find(name, role).dataType
     for (id <- all.map(_.id); found = typeOf(id, Role.Category)) {

@@ -135,7 +135,7 @@ class NeuralRecommenderModel private[ml] (
 
   /** The ids' columns follow `userCol` and `itemCol`. */
   override private[ml] def columns = summary.columns.map { column =>
-    val side = factors.fold(-1)(_.indexWhere(_.column == column.name))
+    val side = Option(factors).flatten.fold(-1)(_.indexWhere(_.column == column.name))
     if (side < 0) column else column.copy(name = idColumn(side))
   }
 

@@ -24,7 +24,7 @@ import roundel.util.closing
 private[roundel] object TopK {
   private val BlockItems = 4096
 
-  /** The most queries, and the most numbers in their vectors and lists, that a task holds at once. */
+  /** The most queries, and the most numbers in their vectors, lists and exclusions, at a time. */
   private val MostQueries = 1 << 15
   private val MostNumbers = 1 << 22
 
@@ -62,6 +62,19 @@ private[roundel] object TopK {
     .map(row => (InternalRow.copyValue(row.get(0, idType)), row.getArray(1).toFloatArray()))
     .grouped(BlockItems)
     .map(items => new Block(items.map(_._1).toArray[Any], Array.concat(items.map(_._2): _*)))
+
+  private def nextGroup(queries: Iterator[Query], k: Int): IndexedSeq[Query] = {
+    val group = Vector.newBuilder[Query]
+    var count = 0
+    var numbers = 0L
+    while (count < MostQueries && numbers < MostNumbers && queries.hasNext) {
+      val next = queries.next()
+      group += next
+      count += 1
+      numbers += next.vector.length + 4L * k + next.excluded.length
+    }
+    group.result()
+  }
 
   /** The lists of some queries. */
   private def search(
@@ -122,12 +135,10 @@ private[roundel] object TopK {
 
     override def compute(split: Partition, task: TaskContext): Iterator[InternalRow] = {
       val part = split.asInstanceOf[Part]
-      val queries = parent[Query](0).iterator(part.queries, task).buffered
-      val width = queries.headOption.fold(0)(_.vector.length)
-      val atATime = (MostNumbers / (width + 4L * k)).toInt max 1 min MostQueries
-      queries.grouped(atATime).flatMap { some =>
+      val queries = parent[Query](0).iterator(part.queries, task)
+      Iterator.continually(nextGroup(queries, k)).takeWhile(_.nonEmpty).flatMap { some =>
         val blocks = part.blocks.iterator.flatMap(parent[Block](1).iterator(_, task))
-        search(some.toIndexedSeq, blocks, k, task)
+        search(some, blocks, k, task)
       }
     }
   }
