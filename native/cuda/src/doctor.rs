@@ -6,7 +6,7 @@ use roundel_engine::cpu::{Cpu, Isa};
 use roundel_engine::{Backend, Precision, Result};
 
 use crate::device::{self, DeviceInfo};
-use crate::{Comparison, Cuda, Shape, Training, compare, compare_shortcuts, library};
+use crate::{Comparison, Cuda, Shape, Shortcuts, Training, compare, compare_shortcuts, library};
 
 /// No rows, rows for one thread and for a warp, and a NaN. The last, for many blocks, is timed.
 const SHAPES: [Shape; 5] = [
@@ -19,6 +19,7 @@ const SHAPES: [Shape; 5] = [
 
 const STEP_ROWS: usize = 512;
 const STEP_WIDTH: usize = 512;
+const UNTIMED_STEPS: usize = 5;
 const STEP_TIME_LIMIT: Duration = Duration::from_millis(300);
 
 /// Tells its findings line by line. False if there is a GPU that Roundel cannot use, or that gives
@@ -86,7 +87,9 @@ fn examine(address: &str, library_path: &str, say: &mut dyn FnMut(&str)) -> Resu
     mismatches.iter().take(10).for_each(|mismatch| say(&format!("Mismatch {mismatch}.")));
 
     for (precision, name) in [(Precision::Float32, "float32"), (Precision::Bfloat16, "bfloat16")] {
-        let gpu = step_time(Cuda::open(address, library_path, precision)?)?;
+        let gpu = step_time(
+            Cuda::open(address, library_path, precision)?.with_shortcuts(Shortcuts::AtOnce),
+        )?;
         let cpu = step_time(Cpu::new(1, Isa::best())?.with_precision(precision))?;
         say(&format!(
             "A training step in {name} ({STEP_ROWS} rows, two layers of {STEP_WIDTH}): \
@@ -131,8 +134,8 @@ fn table(cases: &[Comparison], timed: &[Comparison], say: &mut dyn FnMut(&str)) 
 
 fn step_time<B: Backend>(backend: B) -> Result<Duration> {
     let mut training = Training::new(backend, STEP_ROWS, STEP_WIDTH)?;
-    // cuBLAS loads its kernels in the first.
-    training.step()?;
+    // In these, cuBLAS loads its kernels, maps get their own, and the step becomes a graph.
+    (0..UNTIMED_STEPS).try_for_each(|_| training.step())?;
     training.losses()?;
     let (start, mut steps) = (Instant::now(), 0);
     while steps == 0 || start.elapsed() < STEP_TIME_LIMIT {
